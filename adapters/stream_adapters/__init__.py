@@ -1,0 +1,1 @@
+"""Everything that touches the world. Internal: the command and its outputs are the interface."""

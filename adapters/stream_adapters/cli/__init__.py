@@ -1,0 +1,19 @@
+"""The `cardioresp` command. Each subcommand has a module, and imports heavy things when run."""
+
+import os
+import sys
+
+
+def main() -> None:
+    # The matrices are tiny: a BLAS thread pool would only burn CPU while it starts and spins.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from stream_adapters.cli.app import app
+    from stream_adapters.text import printable
+    from stream_engine.errors import InputError
+
+    try:
+        app(prog_name="cardioresp")
+    except InputError as error:
+        lines = (printable(line) for line in str(error).split("\n"))
+        print("error:", "\n".join(lines), file=sys.stderr)
+        sys.exit(2)

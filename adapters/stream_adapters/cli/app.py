@@ -1,0 +1,47 @@
+"""The table of subcommands."""
+
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from stream_engine import __version__
+
+COMMANDS = [
+    "demo",
+    "run",
+    "analyze",
+    "replay",
+    "streams",
+    "init",
+    "watch",
+    "export",
+    "report",
+    "compare",
+    "schemas",
+]
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cardioresp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def cardioresp(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Live heart-breath coupling. Research software, not a medical device."""
+
+
+for name in COMMANDS:
+    try:
+        app.command(name)(getattr(import_module(f"stream_adapters.cli.{name}"), name))
+    except ModuleNotFoundError as error:
+        if error.name != f"stream_adapters.cli.{name}":
+            raise

@@ -1,0 +1,106 @@
+"""The one flat record shape of each kind of event, shared by CSV, JSON and the store.
+
+A nested result is spread out under its field's name: `Rolling.ins.rows` becomes `ins_rows`.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from datetime import datetime, tzinfo
+from operator import attrgetter
+from typing import Annotated, Any, get_args, get_origin
+
+from stream_engine import events
+from stream_engine.ports import SubjectStatus
+
+SCHEMA_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    path: str
+    """The dotted attribute that holds the value."""
+    type: Any
+    doc: str
+
+
+def _columns(event_type: Any, path: tuple[str, ...] = ()) -> Iterator[Column]:
+    for entry in fields(event_type):
+        here = (*path, entry.name)
+        if is_dataclass(entry.type):
+            yield from _columns(entry.type, here)
+        else:
+            assert get_origin(entry.type) is Annotated
+            yield Column("_".join(here), ".".join(here), *get_args(entry.type))
+
+
+def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
+    values = {}
+    for entry in fields(event_type):
+        name = prefix + entry.name
+        if is_dataclass(entry.type):
+            values[entry.name] = _build(entry.type, record, f"{name}_")
+        elif name in record:
+            value = record[name]
+            values[entry.name] = tuple(value) if isinstance(value, list) else value
+    return event_type(**values)
+
+
+class Kind:
+    """One kind of event, with its table (None if it is not stored) and its topic."""
+
+    def __init__(self, event_type: type, table: str | None, topic: str) -> None:
+        self.event_type = event_type
+        self.table = table
+        self.topic = topic
+        columns = list(_columns(event_type))
+        if columns[0].name != "t":
+            columns.insert(0, Column("t", "t", *get_args(events.Seconds)))
+        self.columns = tuple(columns)
+        self.names = tuple(column.name for column in columns)
+        getter = attrgetter(*(column.path for column in columns))
+        self.row: Callable[[Any], tuple[Any, ...]] = (
+            getter if len(columns) > 1 else lambda event: (getter(event),)
+        )
+
+    def record(self, event: Any, start: float | None, zone: tzinfo) -> dict[str, Any]:
+        """The event as a flat mapping, with `time` after `t`."""
+        record = {"t": event.t, "time": iso_time(event.t, start, zone)}
+        record.update(zip(self.names, self.row(event), strict=True))
+        return record
+
+    def event(self, record: Mapping[str, Any]) -> Any:
+        """The event that a flat mapping stands for. Unknown keys are ignored."""
+        return _build(self.event_type, record)
+
+
+KINDS = (
+    Kind(events.Beat, "beats", "beat"),
+    Kind(events.Breath, "breaths", "breath"),
+    Kind(events.Rolling, "rolling", "rolling"),
+    Kind(events.Epoch, "epochs", "epoch"),
+    Kind(events.Hourly, "hourly", "hourly"),
+    Kind(events.DayNight, "daynight", "daynight"),
+    Kind(events.Granger, "granger", "granger"),
+    Kind(events.Baroreflex, "baroreflex", "baroreflex"),
+    Kind(events.Spectrum, "spectra", "spectrum"),
+    Kind(events.Notice, "events", "event"),
+    Kind(events.BeatMark, None, "beat_mark"),
+    Kind(events.PhaseMark, None, "phase_mark"),
+    Kind(SubjectStatus, None, "status"),
+)
+KIND_OF = {kind.event_type: kind for kind in KINDS}
+
+
+def iso_time(t: float, start: float | None, zone: tzinfo) -> str | None:
+    """ISO 8601 with offset, or None where the start is unknown."""
+    if start is None:
+        return None
+    return datetime.fromtimestamp(round(start + t, 3), zone).isoformat(timespec="milliseconds")
+
+
+def message(subject: str, event: Any, start: float | None, zone: tzinfo) -> dict[str, Any]:
+    """An event as it is sent to other programs."""
+    kind = KIND_OF[type(event)]
+    header = {"schema": f"cardioresp/{kind.topic}/{SCHEMA_VERSION}", "subject": subject}
+    return header | kind.record(event, start, zone)

@@ -1,0 +1,1 @@
+"""Series in, results out: one analysis a module."""

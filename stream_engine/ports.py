@@ -1,0 +1,71 @@
+"""The two protocols that the service runs against, and what passes through them."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, Protocol, TypeAlias
+
+from stream_engine.events import Channel, Chunk, Event, Level
+
+ChannelState: TypeAlias = Annotated[
+    str, "'ok', 'absent', 'stalled', or the reason for the gap in progress"
+]
+
+
+@dataclass(frozen=True, slots=True)
+class SubjectStatus:
+    """How one subject's monitoring stands."""
+
+    t: Annotated[float, "Time of the newest sample, in seconds since the subject's first"]
+    state: Annotated[Literal["warming_up", "running", "stalled", "offline"], "The overall state"]
+    warmup_s: Annotated[float, "Seconds of signal still needed for the first rolling result"]
+    ecg: ChannelState
+    resp: ChannelState
+    pressure: ChannelState
+    dropped: Annotated[int, "Chunks dropped by a full queue"] = 0
+    malformed: Annotated[int, "Packets skipped as unreadable or past a limit"] = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """What one subject produced in one step. All times in it count from `start`.
+
+    News of the service itself, such as a lost broker, has the empty subject and only notices.
+    """
+
+    subject: str
+    start: float | None
+    """Unix time of the subject's first sample, where known."""
+    events: Sequence[Event] = ()
+    chunks: Sequence[Chunk] = ()
+    """The samples that the monitor was fed, for recorders and displays."""
+    status: SubjectStatus | None = None
+
+
+class Inbox(Protocol):
+    """The service as a source sees it. Call it from the event loop's thread only."""
+
+    async def put(self, subject: str, chunk: Chunk, *, wait: bool = False) -> None:
+        """Hand over a chunk whose `t` is Unix time. A full queue drops it, unless `wait`."""
+
+    def notify(
+        self,
+        subject: str,
+        code: str,
+        message: str,
+        level: Level = "warning",
+        channel: Channel | None = None,
+    ) -> None:
+        """Raise a notice about a subject, or about the service if `subject` is empty."""
+
+    def reject(self, subject: str, message: str) -> None:
+        """Count a packet that was skipped. Notices about these are rate-limited."""
+
+
+class Source(Protocol):
+    async def run(self, inbox: Inbox) -> None:
+        """Deliver until cancelled or exhausted. An `InputError` stops the service."""
+
+
+class Sink(Protocol):
+    async def run(self, batches: AsyncIterator[Batch]) -> None:
+        """Consume this sink's own bounded queue, and clean up when it ends."""

@@ -1,0 +1,1 @@
+"""Samples in; beats, breath phases, systolic values and gaps out."""
