@@ -1,1 +1,6 @@
-"""Recordings on disk."""
+"""Recordings on disk, in any supported format, as streams of chunks."""
+
+from stream_adapters.sources.files.reader import Signal
+from stream_adapters.sources.files.recording import Recording, open_recording
+
+__all__ = ["Recording", "Signal", "open_recording"]

@@ -1,0 +1,79 @@
+"""What each file format provides, and the few things that the formats share."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from heapq import merge
+from importlib import import_module
+from operator import attrgetter
+from typing import Any, Protocol
+from zoneinfo import ZoneInfo
+
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One signal of a file, as the file describes it."""
+
+    label: str
+    fs: float
+    unit: str = ""
+
+
+class Reader(Protocol):
+    """An opened file. It holds no handle between reads, so there is nothing to close."""
+
+    signals: Sequence[Signal]
+    start: float | None
+    """Unix time at which `t` is 0, where the file says."""
+    duration_s: float
+    warnings: list[str]
+    """What was wrong with the file, though not enough to refuse it. Reading may add to them."""
+
+    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
+        """The signals with these indices, in time order and in pieces of about `seconds`."""
+
+
+def unix_time(moment: datetime, timezone: str) -> float:
+    """A file's clock time, which is taken to be in `timezone` unless it has an offset."""
+    return (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(timezone))).timestamp()
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """An optional dependency, or the advice to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra: pip install 'cardioresp[{extra}]'"
+        ) from None
+
+
+@contextmanager
+def library_errors(form: str) -> Iterator[None]:
+    """Blame the file for whatever its format's library raises: they have no error types for it."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"it cannot be read as {form} ({str(error) or type(error).__name__}): "
+            "check that it is whole and of that format"
+        ) from error
+
+
+def cut(chunk: Chunk, seconds: float) -> Iterator[Chunk]:
+    """The chunk in consecutive pieces of about `seconds`."""
+    size = max(1, round(seconds * chunk.fs))
+    for first in range(0, len(chunk.samples), size):
+        t = chunk.t + first / chunk.fs
+        yield Chunk(chunk.channel, t, chunk.fs, chunk.samples[first : first + size])
+
+
+def interleave(channels: Iterable[Iterable[Chunk]]) -> Iterator[Chunk]:
+    """Several channels' chunks as one stream, in order of their first samples."""
+    return merge(*channels, key=attrgetter("t"))
