@@ -41,27 +41,28 @@ def _words(label: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", bare))
 
 
-def _says(signal: Signal, pattern: str) -> bool:
+def _says(label: str, pattern: str) -> bool:
     """Whether the label matches, read whole or with a word starting at each inner capital."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", signal.label)
-    return any(re.search(pattern, _words(label)) for label in (signal.label, spaced))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", label)
+    return any(re.search(pattern, _words(spelling)) for spelling in (label, spaced))
 
 
-def resp_kind_of(signal: Signal) -> RespKind | None:
+def resp_kind_of(label: str) -> RespKind | None:
     """The kind of sensor that a label suggests, if any."""
-    return next((kind for kind, pattern in _RESP_KINDS.items() if _says(signal, pattern)), None)
+    return next((kind for kind, pattern in _RESP_KINDS.items() if _says(label, pattern)), None)
 
 
-def _role_of(signal: Signal) -> Channel | None:
-    if _says(signal, _NOT_A_WAVEFORM) or re.search(_NOT_A_WAVEFORM, _words(signal.unit)):
+def role_of(label: str, unit: str = "") -> Channel | None:
+    """The channel that a label suggests, if any."""
+    if _says(label, _NOT_A_WAVEFORM) or re.search(_NOT_A_WAVEFORM, _words(unit)):
         return None
-    if _says(signal, _ECG) and _says(signal, _RESP):
+    if _says(label, _ECG) and _says(label, _RESP):
         return None
-    if any(_says(signal, pattern) for pattern in (_ECG, _LEAD_II, _OTHER_LEAD)):
+    if any(_says(label, pattern) for pattern in (_ECG, _LEAD_II, _OTHER_LEAD)):
         return "ecg"
-    if _says(signal, _PRESSURE):
+    if _says(label, _PRESSURE):
         return "pressure"
-    return "resp" if _says(signal, _RESP) or resp_kind_of(signal) else None
+    return "resp" if _says(label, _RESP) or resp_kind_of(label) else None
 
 
 def _listing(signals: Sequence[Signal], indices: Sequence[int] | None = None) -> str:
@@ -100,10 +101,10 @@ def _rate_problem(signal: Signal, role: Channel) -> str | None:
 
 def _best(signals: Sequence[Signal], role: Channel, found: list[int], kind: RespKind | None) -> int:
     if role == "ecg":
-        return min(found, key=lambda i: [not _says(signals[i], p) for p in (_LEAD_II, _ECG)])
+        return min(found, key=lambda i: [not _says(signals[i].label, p) for p in (_LEAD_II, _ECG)])
     if role == "pressure" or len(found) == 1:
         return found[0]
-    of_kind = [i for i in found if kind and resp_kind_of(signals[i]) == kind]
+    of_kind = [i for i in found if kind and resp_kind_of(signals[i].label) == kind]
     if len(of_kind) == 1:
         return of_kind[0]
     raise InputError(
@@ -136,7 +137,7 @@ def choose_channels(
 
     remarks = []
     for role in (role for role in CHANNELS if names.get(role) is None):
-        found = [i for i, s in enumerate(signals) if _role_of(s) == role]
+        found = [i for i, s in enumerate(signals) if role_of(s.label, s.unit) == role]
         found = [i for i in found if i not in chosen.values()]
         usable = [i for i in found if not _rate_problem(signals[i], role)]
         if usable:

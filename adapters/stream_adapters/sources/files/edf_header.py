@@ -87,7 +87,9 @@ class EdfHeader:
         ]
         fields += [(row[i], width) for i, width in enumerate(_SIGNAL_WIDTHS) for row in rows]
         texts = ((v if isinstance(v, str) else _spell(v), width) for v, width in fields)
-        return "".join(text[:width].ljust(width) for text, width in texts).encode("ascii", "replace")
+        return "".join(text[:width].ljust(width) for text, width in texts).encode(
+            "ascii", "replace"
+        )
 
 
 def _spell(number: float) -> str:
