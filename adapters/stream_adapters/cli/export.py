@@ -1,0 +1,23 @@
+"""`cardioresp export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def export(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="One subject's results, or a folder of them.")
+    ],
+) -> None:
+    """Write the CSV tables and summary.json from stored results, also while a service runs."""
+    from stream_adapters.sinks.store.folder import for_each_store
+    from stream_adapters.sinks.tables import export_tables
+    from stream_adapters.text import printable
+
+    def write(found: Path) -> None:
+        export_tables(found)
+        print(f"Tables: {printable(str(found))}")
+
+    for_each_store(folder, write)

@@ -1,0 +1,17 @@
+"""One SQLite file for each subject: `Store` writes it, and any number of `Results` read it."""
+
+from stream_adapters.sinks.store.folder import StorageError, find_stores, has_store
+from stream_adapters.sinks.store.layout import Header
+from stream_adapters.sinks.store.reader import Letter, Results, is_done
+from stream_adapters.sinks.store.writer import Store
+
+__all__ = [
+    "Header",
+    "Letter",
+    "Results",
+    "StorageError",
+    "Store",
+    "find_stores",
+    "has_store",
+    "is_done",
+]

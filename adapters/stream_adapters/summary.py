@@ -1,0 +1,219 @@
+"""A recording in a few figures: the content of `summary.json`, and its form for a terminal.
+
+A mean is over the windows or blocks that have the value, and the number of those stands beside it.
+The mean of a `_significant` flag is the share of tests that passed, and is named `_share`.
+"""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any, TypeAlias
+
+from stream_engine.analyses.periods import period_means
+
+from stream_adapters.records import KIND_OF, SCHEMA_VERSION, iso_time
+from stream_adapters.sinks.store import Results
+from stream_adapters.sinks.store.layout import value_type
+from stream_adapters.text import printable
+from stream_engine.events import REASONS, Baroreflex, Granger, Hourly, PeriodMeans, Rolling
+
+Summary: TypeAlias = dict[str, Any]
+
+PHASES = ("all", "ins", "exp")
+BANDS = ("lf", "hf")
+HOURLY_BANDS = ("vlf", "lf", "hf")
+PERIODS = ("whole", "night", "day")
+MAX_WARNINGS = 20
+_NOT_AVERAGED = ("t", "t_start", "window_s")
+_TRUE_INTERVALS = "label IN ('normal', 'ectopic', 'irregular')"
+
+
+def summarise(results: Results) -> Summary:
+    header = results.header
+    periods = _periods(results)
+    summary = {
+        "schema": f"cardioresp/summary/{SCHEMA_VERSION}",
+        "version": header.version,
+        "subject": header.subject,
+        "source": header.source,
+        "channels": dict(header.channels),
+        "start": iso_time(0, header.start, results.zone),
+        "duration_s": round(results.duration_s, 3),
+        "interrupted": header.fingerprint is not None and not header.finished,
+        "coverage": periods["whole"]["coverage"],
+        **periods,
+        "beats": _row(
+            results,
+            "beats",
+            count="count(*)",
+            normal_share="avg(label = 'normal')",
+            heart_rate=f"60000 / avg(CASE WHEN {_TRUE_INTERVALS} THEN rr_ms END)",
+        ),
+        "breaths": _row(results, "breaths", count="count(*)", breath_rate="60 / avg(t_end - t)"),
+        "rolling": _rolling(results),
+        "granger": _blocks(results, Granger),
+        "baroreflex": _blocks(results, Baroreflex),
+        "warnings": _warnings(results),
+    }
+    summary["no_coherence"] = _why_no_coherence(summary, results)
+    return summary | {"settings": asdict(header.settings)}
+
+
+def _periods(results: Results) -> dict[str, Any]:
+    hours = list(results.events(Hourly))
+    if not hours:
+        return {name: asdict(PeriodMeans(0, 0.0, "withheld", "low_coverage")) for name in PERIODS}
+    means = period_means(hours)
+    return {name: asdict(getattr(means, name)) for name in PERIODS}
+
+
+def _row(results: Results, table: str | None, /, **expressions: str) -> dict[str, Any]:
+    row = results.query(f"SELECT {', '.join(expressions.values())} FROM {table}").fetchone()
+    rounded = (float(f"{value:.7g}") if isinstance(value, float) else value for value in row)
+    return dict(zip(expressions, rounded, strict=True))
+
+
+def _means(event_type: type) -> dict[str, str]:
+    """The name and the SQL of the mean of each measure and flag."""
+    return {
+        column.name + ("_share" if value_type(column) is bool else ""): f"avg({column.name})"
+        for column in KIND_OF[event_type].columns
+        if value_type(column) in (float, bool) and column.name not in _NOT_AVERAGED
+    }
+
+
+def _withheld(counts: Iterable[tuple[str, str, int]]) -> dict[str, int]:
+    """How often each reason stood against a withheld result, the commonest first."""
+    tally: Counter[str] = Counter()
+    for status, reasons, count in counts:
+        if status == "withheld":
+            codes = reasons.split(";")
+            # A short window is a caution that comes along with the cause, unless it is alone.
+            tally.update(dict.fromkeys([c for c in codes if c != "warming_up"] or codes, count))
+    return dict(tally.most_common())
+
+
+def _rolling(results: Results) -> dict[str, Any]:
+    paired = {
+        f"ins_exp_raw_difference_{band}": f"avg(ins_coherence_{band} - exp_coherence_{band})"
+        for band in BANDS
+    }
+    flat = _row(results, "rolling", windows="count(*)", **_means(Rolling), **paired)
+    verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
+    counts = Counter(results.query(f"SELECT {verdicts} FROM rolling"))
+    phases = {}
+    for index, phase in enumerate(PHASES):
+        own = [name for name in flat if name.startswith(f"{phase}_") and "ins_exp_" not in name]
+        seen = [(key[2 * index], key[2 * index + 1], count) for key, count in counts.items()]
+        phases[phase] = {
+            "usable": sum(count for status, _, count in seen if status != "withheld"),
+            "withheld": _withheld(seen),
+            **{name.removeprefix(f"{phase}_"): flat.pop(name) for name in own},
+        }
+    return flat | phases
+
+
+def _blocks(results: Results, event_type: type) -> dict[str, Any]:
+    table = KIND_OF[event_type].table
+    counts = {"blocks": "count(*)", "usable": "count(nullif(status, 'withheld'))"}
+    reasons = results.query(f"SELECT status, reasons, count(*) FROM {table} GROUP BY 1, 2")
+    return _row(results, table, **counts, **_means(event_type)) | {"withheld": _withheld(reasons)}
+
+
+def _warnings(results: Results) -> list[dict[str, Any]]:
+    """Each kind of warning once, with its first message."""
+    rows = results.query(
+        "SELECT code, count(*), min(t), message FROM events WHERE level != 'info' "
+        "AND code NOT LIKE 'gap%' GROUP BY code ORDER BY min(t) LIMIT ?",
+        MAX_WARNINGS,
+    )
+    return [dict(zip(("code", "count", "t", "message"), row, strict=True)) for row in rows]
+
+
+def _why_no_coherence(summary: Summary, results: Results) -> str | None:
+    rolling = summary["rolling"]
+    if any(rolling[phase]["usable"] for phase in PHASES) or summary["whole"]["hours"]:
+        return None
+    causes = [
+        REASONS[code]
+        for code, found in (("no_ecg", "beats"), ("no_respiration", "breaths"))
+        if not summary[found]["count"]
+    ]
+    if not rolling["windows"]:
+        needed_s = results.header.settings.rolling.warmup_s
+        causes.append(f"the first window needs more than {needed_s:g} s of signal")
+    return "; ".join(causes) or reasons_text(rolling["all"]["withheld"])
+
+
+def reasons_text(codes: Iterable[str], most: int = 2) -> str:
+    """The first few reason codes in plain words."""
+    return "; ".join(REASONS.get(code, code) for code in list(codes)[:most])
+
+
+def duration_text(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return "{} h {:02} min".format(*divmod(round(seconds / 60), 60))
+    return f"{minutes} min {rest:02} s" if minutes else f"{rest} s"
+
+
+def figure(value: float | None, spec: str = ".2f") -> str:
+    """A number for people to read, or a dash where there is none."""
+    return "-" if value is None else format(value, spec)
+
+
+def summary_lines(summary: Summary) -> list[str]:
+    """The summary as a few lines of plain text."""
+    beats, breaths = summary["beats"], summary["breaths"]
+    counts = [f"{beats['count']:,} beats", f"{breaths['count']:,} breaths"]
+    if beats["heart_rate"]:
+        counts[0] += f" ({beats['heart_rate']:.0f}/min, {beats['normal_share']:.1%} normal)"
+    if breaths["breath_rate"]:
+        counts[1] += f" ({breaths['breath_rate']:.1f}/min)"
+    lines = _wrap(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
+    if summary["no_coherence"]:
+        lines += _wrap(f"No coherence: {summary['no_coherence']}.")
+    else:
+        lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
+    for warning in summary["warnings"][:3]:
+        times = f" ({warning['count']} times)" if warning["count"] > 1 else ""
+        lines += _wrap(f"Warning{times}: {warning['message']}")
+    return lines
+
+
+def _wrap(text: str) -> list[str]:
+    return textwrap.wrap(printable(text, 400), 80, subsequent_indent="  ")
+
+
+def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:
+    tested = any(rolling[phase]["coherence_hf_threshold"] is not None for phase in PHASES)
+    tests = f"{'chance level':>16}{'significant':>16}" if tested else ""
+    lines = [f"{'Coherence':<12}{'LF':>5}{'HF':>6}{tests}{'windows':>17}"]
+    for phase in PHASES:
+        means = rolling[phase]
+        line = f"  {phase.upper():<9}"
+        if not means["usable"]:
+            lines.append(f"{line}  withheld: {reasons_text(means['withheld'], 1)}")
+            continue
+        line += "".join(f"{figure(means[f'coherence_{band}']):>6}" for band in BANDS)
+        for suffix, spec in (("threshold", ".2f"), ("significant_share", ".0%")) if tested else ():
+            line += "    " + "".join(
+                f"{figure(means[f'coherence_{band}_{suffix}'], spec):>6}" for band in BANDS
+            )
+        usable = f"{means['usable']} of {rolling['windows']}"
+        lines.append(f"{line}{usable:>17}")
+    return lines
+
+
+def _hourly_lines(summary: Summary) -> list[str]:
+    lines = [
+        f"  {name:<9}"
+        + "".join(f"{figure(means[f'{band}_peak']):>6}" for band in HOURLY_BANDS)
+        + f"{means['coverage']:>10.0%}"
+        for name in PERIODS
+        if (means := summary[name])["hours"]
+    ]
+    return (
+        [f"{'Band peak':<11}{'VLF':>6}{'LF':>6}{'HF':>6}{'coverage':>10}", *lines] if lines else []
+    )
