@@ -108,6 +108,8 @@ def truth(scenario: Scenario) -> Truth:
     begun = takewhile(lambda breath: breath.t_ins <= duration_s, breaths(scenario))
     t_ins, t_exp, t_pause, t_next, _ = np.array([b for b in begun if b.t_next > 0]).T.copy()
     stops = t_next - t_pause >= APNOEA_S
+    t_end: Floats = t_next.copy()
+    t_end[stops] = t_pause[stops]
     return Truth(
         beat_t=beat_t,
         beat_label=LABEL_OF_ORIGIN[origin.astype(np.int64)],
@@ -116,6 +118,6 @@ def truth(scenario: Scenario) -> Truth:
         systole_mmhg=sap_mmhg,
         t_ins=t_ins,
         t_exp=t_exp,
-        t_end=np.where(stops, t_pause, t_next),
+        t_end=t_end,
         apnoeas=list(zip(t_pause[stops].tolist(), t_next[stops].tolist(), strict=True)),
     )

@@ -1,0 +1,74 @@
+"""How one subject's panels share the screen. A small screen has the rest on further pages."""
+
+from stream_adapters.dashboard.canvas import Canvas
+from stream_adapters.dashboard.panels import coupling, hours, news, signals, vitals
+from stream_adapters.dashboard.subject import Subject
+from stream_adapters.dashboard.ward import Ward
+
+PAGES = ("live", "coupling", "hours", "events")
+ROOMY = (108, 32)  # the columns and rows in which every panel fits at once
+SUMMARY_ROWS = 6
+
+
+def draw_page(
+    canvas: Canvas, ward: Ward, subject: Subject, page: str, band: str, skip: int
+) -> None:
+    """`skip` is how far a list has been scrolled."""
+    if page == "hours":
+        hours.day_and_night(canvas[:SUMMARY_ROWS], subject)
+        hours.hourly(canvas[SUMMARY_ROWS:], subject, skip)
+    elif page == "events":
+        news.quality(canvas[:SUMMARY_ROWS], subject)
+        news.events(canvas[SUMMARY_ROWS:].titled("EVENTS"), ward, subject, skip)
+    else:
+        scale = vitals.digit_scale(canvas.width, canvas.height)
+        height = vitals.vitals_height(scale)
+        vitals.vitals(canvas[:height], subject, band, scale)
+        if page == "coupling":
+            _coupling(canvas[height:], subject, band)
+        elif canvas.width >= ROOMY[0] and canvas.height >= ROOMY[1]:
+            _everything(canvas[height:], ward, subject, band)
+        else:
+            _essentials(canvas[height:], ward, subject, band)
+
+
+def _signals(canvas: Canvas, ward: Ward, subject: Subject) -> None:
+    upper, lower = canvas.rows(1, 1)
+    signals.ecg(upper, subject)
+    signals.respiration(lower, subject, invert=ward.settings.resp.invert)
+    if subject.lapse:
+        canvas.fade()
+
+
+def _coupling(canvas: Canvas, subject: Subject, band: str) -> None:
+    upper, lower = canvas.rows(7, 8)
+    coupling.trends(upper, subject, band)
+    left, right = lower.columns(1, 1)
+    coupling.spectra(left, subject)
+    coupling.direction(right, subject, band)
+
+
+def _essentials(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None:
+    upper, lower = canvas[:-1].rows(8, 6)
+    left, right = lower.columns(1, 1)
+    if subject.has_signals:
+        _signals(upper, ward, subject)
+        coupling.trends(left, subject, band)
+    else:
+        coupling.trends(upper, subject, band)
+        coupling.direction(left, subject, band)
+    hours.hourly(right, subject)
+    news.events(canvas[-1:], ward, subject)
+
+
+def _everything(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None:
+    top, middle, bottom = (row.columns(8, 5, gap=3) for row in canvas.rows(11, 9, 7))
+    if subject.has_signals:
+        _signals(top[0].titled("SIGNALS", "inspiration is shaded"), ward, subject)
+    else:
+        news.quality(top[0], subject)
+    coupling.direction(top[1], subject, band)
+    coupling.trends(middle[0], subject, band)
+    coupling.spectra(middle[1], subject)
+    hours.hourly(bottom[0], subject)
+    news.events(bottom[1].titled("EVENTS"), ward, subject)

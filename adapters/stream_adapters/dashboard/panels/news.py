@@ -1,0 +1,63 @@
+"""Recent events, and the state of signals and connections."""
+
+from datetime import datetime
+from itertools import islice
+
+from stream_adapters.dashboard import words
+from stream_adapters.dashboard.canvas import Canvas
+from stream_adapters.dashboard.subject import Subject
+from stream_adapters.dashboard.theme import Ink
+from stream_adapters.dashboard.ward import Ward
+from stream_engine.events import CHANNELS, Notice
+from stream_engine.signals.stage import CHANNEL_NAMES
+
+LEVELS = {"info": (" ", Ink.TEXT), "warning": ("!", Ink.WARNING), "error": ("!", Ink.ERROR)}
+MESSAGE_COLUMN = 11
+
+
+def events(canvas: Canvas, ward: Ward, subject: Subject | None, skip: int = 0) -> None:
+    """The subject's events, newest first. The service's own get up to half of the rows."""
+    own = list(reversed(subject.notices))[skip:] if subject else []
+    spare = max(canvas.height // 2, canvas.height - len(own))
+    y = 0
+    for notice in islice(reversed(ward.notices), spare):
+        if y < spare:
+            time = datetime.fromtimestamp(notice.t, ward.zone).strftime("%H:%M:%S")
+            y += _event(canvas[y:spare], time, notice)
+    y = min(y, spare)
+    for notice in own:
+        if subject and y < canvas.height:
+            y += _event(canvas[y:], subject.clock(notice.t), notice)
+
+
+def _event(canvas: Canvas, time: str, notice: Notice) -> int:
+    mark, ink = LEVELS[notice.level]
+    canvas.write(0, 0, time, Ink.MUTED)
+    canvas.write(MESSAGE_COLUMN - 2, 0, mark, ink)
+    return max(1, canvas[:, MESSAGE_COLUMN:].paragraph(0, notice.message, ink))
+
+
+def quality(canvas: Canvas, subject: Subject) -> None:
+    body, status = canvas.titled("QUALITY"), subject.status
+    if status is None or subject.lapse:
+        body.write(0, 0, subject.why_no_result, Ink.MUTED)
+        return
+    channels, window = body.columns(1, 1)
+    for y, channel in enumerate(CHANNELS):
+        state = subject.channel_state(channel)
+        ink = Ink.GOOD if state == "ok" else Ink.MUTED if state == "absent" else Ink.WARNING
+        channels.write(0, y, CHANNEL_NAMES[channel])
+        channels.write(13, y, words.channel_state(state), ink)
+    lost = f"{status.dropped} dropped, {status.malformed} malformed"
+    channels.write(0, len(CHANNELS), "Packets")
+    channels.write(13, len(CHANNELS), lost, Ink.WARNING if has_losses(subject) else Ink.GOOD)
+    if r := subject.rolling:
+        window.write(0, 0, f"Window {r.window_s:.0f} s, {r.estimator} estimator")
+        window.write(0, 1, f"Rows INS {r.ins.rows}, EXP {r.exp.rows}, ALL {r.all.rows}")
+        sdnn, rmssd = words.number(r.sdnn_ms, 0), words.number(r.rmssd_ms, 0)
+        window.write(0, 2, f"SDNN {sdnn} ms, RMSSD {rmssd} ms")
+        window.write(0, 3, f"Ti {words.number(r.ti_s, 1)} s, Te {words.number(r.te_s, 1)} s")
+
+
+def has_losses(subject: Subject) -> bool:
+    return subject.status is not None and subject.status.dropped + subject.status.malformed > 0
