@@ -268,7 +268,7 @@ class Hourly:
     t: Annotated[float, "Start of the clock hour; negative if the recording began inside it"]
     period: Annotated[Literal["night", "day"] | None, "Missing where the start time is unknown"]
     partial: Annotated[bool, "Whether the recording ended inside this hour"]
-    epochs: Annotated[int, "Usable epochs whose middle lies in the hour"]
+    epochs: Annotated[int, "Usable epochs that end in the hour"]
     coverage: Coverage
     status: Status
     reasons: Reasons

@@ -4,6 +4,7 @@ Numba's cache notices a change to a kernel's own file only. After editing a kern
 that kernels in other files use, delete the `__pycache__` folders.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -21,3 +22,10 @@ def summing_kernel(function: F) -> F:
     """A kernel whose sums may be reordered, so that they run in vector registers."""
     options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     return cast(F, njit(cache=True, nogil=True, **options)(function))
+
+
+def is_cached(function: Any) -> bool:
+    """Whether an earlier process has left this kernel in numba's cache."""
+    folder = function.stats.cache_path
+    names = os.listdir(folder) if os.path.isdir(folder) else []  # noqa: PTH112, PTH208
+    return any(f".{function.__name__}-" in name for name in names)

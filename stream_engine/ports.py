@@ -26,6 +26,16 @@ class SubjectStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class Letter:
+    """An event that is published, with its identifier and its place in a store's outbox."""
+
+    seq: int
+    """0 if it is not stored."""
+    id: str
+    event: Event
+
+
+@dataclass(frozen=True, slots=True)
 class Batch:
     """What one subject produced in one step. All times in it count from `start`.
 
@@ -39,6 +49,8 @@ class Batch:
     chunks: Sequence[Chunk] = ()
     """The samples that the monitor was fed, for recorders and displays."""
     status: SubjectStatus | None = None
+    letters: Sequence[Letter] = ()
+    """Those of the events that are published."""
 
 
 class Inbox(Protocol):

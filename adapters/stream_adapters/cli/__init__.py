@@ -13,7 +13,7 @@ def main() -> None:
 
     try:
         app(prog_name="cardioresp")
-    except InputError as error:
+    except (InputError, OSError) as error:
         lines = (printable(line) for line in str(error).split("\n"))
         print("error:", "\n".join(lines), file=sys.stderr)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)

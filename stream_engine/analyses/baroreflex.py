@@ -1,0 +1,109 @@
+"""Causal coherence and baroreflex gain between systolic pressure and RR (Faes et al.).
+
+Departure from the paper: bad beats are left out as gaps, not corrected by hand. Each surrogate
+picks its own frequency of highest coherence, so the thresholds allow for that choice.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stream_engine.analyses.blocks import Block, BlockAnalysis
+from stream_engine.analyses.common import exceeding, reported
+from stream_engine.analyses.epochs import LEAST_SHIFT_BEATS, PEAK_STEP_HZ
+from stream_engine.arrays import Floats
+from stream_engine.events import Baroreflex, Channel, Event
+from stream_engine.models import coupling
+from stream_engine.models.least_squares import aic_order, whole_rows
+from stream_engine.models.preprocess import bridge, detrend
+from stream_engine.models.surrogates import circular_shifts, shifted_band_means, threshold
+from stream_engine.series import Series
+from stream_engine.settings import ROWS_PER_LAG, Settings
+
+BAD_SHARE = (0.05, 0.2)  # of a block's intervals or pulses, for (caution, withheld)
+LOWEST_ORDER = 4  # a lower one cannot hold both a slow and a respiratory rhythm
+COLUMNS = [
+    coupling.COHERENCE,
+    coupling.FORWARD,
+    coupling.BACKWARD,
+    coupling.NONCAUSAL_GAIN,
+    coupling.FORWARD_GAIN,
+]
+
+
+class BaroreflexAnalysis(BlockAnalysis):
+    needs: tuple[Channel, ...] = ("ecg", "pressure")
+    result_type = Baroreflex
+
+    def __init__(self, series: Series, settings: Settings) -> None:
+        super().__init__(series, settings, settings.baroreflex.beats)
+
+    def _prepare(self, block: Block) -> Callable[[], list[Event]]:
+        if self._series.next_signal(block.t[0], ("pressure",)) > block.t[-1]:
+            return list
+        t, mmhg = self._series.systoles.between(block.t[0], block.t[-1])
+        interval = block.t.searchsorted(t) - 1
+        sap_mmhg = np.full(len(block.nn_ms), np.nan)
+        sap_mmhg[interval] = mmhg
+        sap_mmhg[np.bincount(interval, minlength=len(sap_mmhg)) > 1] = np.nan
+        return partial(self._analyse, block, sap_mmhg)
+
+    def _analyse(self, block: Block, sap_mmhg: Floats) -> list[Event]:
+        doubts, _ = block.screen()
+        doubts.add("no_pressure", withhold=not np.isfinite(sap_mmhg).any())
+        for reason, points in (("too_many_bad_beats", block.nn_ms), ("poor_signal", sap_mmhg)):
+            caution, withhold = (bool(np.isnan(points).mean() > limit) for limit in BAD_SHARE)
+            doubts.add(reason, caution=caution, withhold=withhold and not doubts.withheld)
+        series = detrend(np.array([bridge(sap_mmhg), bridge(block.nn_ms)]))
+        usable = np.isfinite([sap_mmhg, block.nn_ms])
+        order = None if doubts.withheld else self._order(series, usable[0] & usable[1])
+        doubts.add("too_few_rows", withhold=order is None and not doubts.withheld)
+        if order is not None:
+            fs = 1000 / float(np.nanmean(block.nn_ms))
+            frequency, measures = self._at_peaks(series, usable, order, fs)
+            doubts.add("singular_fit", withhold=not np.isfinite(measures[0]).all())
+        if doubts.withheld:
+            return [Baroreflex(*block.span, doubts.status, doubts.reasons)]
+        values: list[Any] = reported(measures[0])
+        if self._settings.surrogates:
+            thresholds = reported(threshold(measures[1:, :3]))
+            significant = exceeding(values, thresholds)
+            doubts.add("not_significant", caution=not (significant[0] and significant[1]))
+            values += thresholds + significant
+        values[:0] = reported(np.array([np.nanmean(sap_mmhg), frequency]))
+        return [Baroreflex(*block.span, doubts.status, doubts.reasons, order, *values)]
+
+    def _order(self, series: Floats, usable: Any) -> int | None:
+        """The order to fit, among those that the gaps leave enough rows for."""
+        settings = self._settings.baroreflex
+        orders = [settings.order]
+        if settings.order == "aic":
+            orders = [*range(settings.max_order, min(LOWEST_ORDER, settings.max_order) - 1, -1)]
+        for order in map(int, orders):
+            rows = whole_rows(usable, order)
+            if rows.sum() >= ROWS_PER_LAG * max(order, 10):
+                return aic_order(*series, rows, order) if settings.order == "aic" else order
+        return None
+
+    def _at_peaks(self, series: Floats, usable: Any, order: int, fs: float) -> tuple[float, Floats]:
+        """The peak's frequency, and `COLUMNS` at its own peak for the block and each surrogate."""
+        settings = self._settings
+        band = np.minimum(settings.baroreflex.band_hz, fs / 2)
+        frequencies, _ = coupling.band_midpoints([band.tolist()], PEAK_STEP_HZ)
+        length = series.shape[1]
+        shifts = circular_shifts(length, LEAST_SHIFT_BEATS, settings.surrogates, settings.seed)
+        spectra = shifted_band_means(
+            series[0],
+            series[1],
+            whole_rows(usable[0], order),
+            whole_rows(usable[1], order),
+            np.append(0, shifts),
+            True,
+            order,
+            coupling.lag_table(frequencies / fs, order),
+            np.arange(len(frequencies) + 1),
+        )
+        peak = spectra[:, coupling.COHERENCE].argmax(axis=1)
+        return float(frequencies[peak[0]]), spectra[np.arange(len(peak)), :, peak][:, COLUMNS]

@@ -1,0 +1,139 @@
+"""What the analyses share: verdicts, the screening of beats and breaths, and put-off work."""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from stream_engine.arrays import Codes, Floats
+from stream_engine.events import Verdict
+from stream_engine.jit import kernel
+from stream_engine.signals.stage import APNOEA, ECTOPIC, EXP, INS, IRREGULAR, NORMAL
+
+T = TypeVar("T")
+
+IRREGULAR_SHARE = 0.2  # of beats; with more, sinus rhythm does not describe the stretch
+TIMING_NOISE_MS = 1.0  # beat times are about this accurate, so a smaller SDNN is only noise
+LOW_SDNN_MS = 3.0
+FEWEST_BREATHS = 3
+SIGNIFICANT_DIGITS = 7
+
+
+class Doubts:
+    """Collects reason codes, and gives the status that the gravest of them calls for."""
+
+    __slots__ = ("reasons", "status")
+
+    def __init__(self, inherited: "Doubts | None" = None) -> None:
+        self.status: Verdict = inherited.status if inherited else "ok"
+        self.reasons: str = inherited.reasons if inherited else ""
+
+    @property
+    def withheld(self) -> bool:
+        return self.status == "withheld"
+
+    def add(self, reason: str, *, caution: bool = False, withhold: bool = False) -> None:
+        """Record the reason if either condition holds. Once withheld, only causes are listed."""
+        if withhold and not self.withheld:
+            self.status, self.reasons = "withheld", reason
+        elif (withhold or (caution and not self.withheld)) and reason not in self.reasons:
+            self.status = "withheld" if withhold else "caution"
+            self.reasons = f"{self.reasons};{reason}" if self.reasons else reason
+
+    def screen_rhythm(self, irregular_share: float, sdnn_ms: float) -> None:
+        self.add("irregular_rhythm", withhold=irregular_share >= IRREGULAR_SHARE)
+        self.add(
+            "low_variability", caution=sdnn_ms < LOW_SDNN_MS, withhold=sdnn_ms < TIMING_NOISE_MS
+        )
+
+    def screen_breathing(self, breaths: "Breaths", heart_rate: float) -> None:
+        self.add("no_respiration", withhold=breaths.number < FEWEST_BREATHS)
+        # The heart samples the breath once a beat, and what is faster than half that is aliased.
+        self.add("breathing_too_fast", withhold=2 * breaths.rate > heart_rate)
+
+
+class Later(Generic[T]):
+    """A computation on fixed inputs, done at the first call of `result`."""
+
+    def __init__(self, compute: Callable[[], T]) -> None:
+        self._compute: Callable[[], T] | None = compute
+
+    @property
+    def done(self) -> bool:
+        return self._compute is None
+
+    def result(self) -> T:
+        if self._compute is not None:
+            self._value, self._compute = self._compute(), None
+        return self._value
+
+
+class Breaths(NamedTuple):
+    """The whole breaths of a stretch; the means are NaN if there are too few."""
+
+    number: int
+    rate: float
+    ti_s: float
+    te_s: float
+
+
+@kernel
+def count_breaths(t: Floats, phase: Codes) -> tuple[int, float, float, float]:
+    """The fields of `Breaths`, from phase changes."""
+    number, inspiring, expiring = 0, 0.0, 0.0
+    for i in range(len(t) - 2):
+        if phase[i] == INS and phase[i + 1] == EXP and phase[i + 2] in (INS, APNOEA):
+            number += 1
+            inspiring += t[i + 1] - t[i]
+            expiring += t[i + 2] - t[i + 1]
+    if number < FEWEST_BREATHS:
+        return number, np.nan, np.nan, np.nan
+    return number, 60 * number / (inspiring + expiring), inspiring / number, expiring / number
+
+
+@kernel
+def count_beats(rr_ms: Floats, label: Codes) -> tuple[float, float, float, float]:
+    """Heart rate, seconds covered by intervals, and the shares of bad and of irregular beats."""
+    bad = irregular = intervals = 0
+    covered_ms = true_ms = 0.0
+    for i in range(len(label)):
+        irregular += label[i] == IRREGULAR
+        bad += label[i] != NORMAL and label[i] != IRREGULAR
+        if np.isfinite(rr_ms[i]):
+            covered_ms += rr_ms[i]
+            if label[i] in (NORMAL, ECTOPIC, IRREGULAR):
+                intervals += 1
+                true_ms += rr_ms[i]
+    beats = max(len(label), 1)
+    return 60_000 * intervals / true_ms, covered_ms / 1000, bad / beats, irregular / beats
+
+
+@kernel
+def _round_significant(values: Floats) -> tuple[Floats, bool]:
+    rounded = np.empty(len(values))
+    finite = True
+    for i, value in enumerate(values):
+        finite &= np.isfinite(value)
+        scale, size = 10.0**SIGNIFICANT_DIGITS, abs(value)
+        while 0 < size * scale < 10.0 ** (SIGNIFICANT_DIGITS - 1):
+            scale *= 10
+        while scale > 1 and size * scale >= 10.0**SIGNIFICANT_DIGITS:
+            scale /= 10
+        rounded[i] = np.rint(value * scale) / scale
+    return rounded, finite
+
+
+def reported(values: Floats) -> list[float | None]:
+    """Numbers as events carry them: without digits that are only rounding, and None for NaN."""
+    rounded, finite = _round_significant(values.ravel())
+    numbers: list[float | None] = rounded.tolist()
+    return numbers if finite else [v if math.isfinite(v) else None for v in rounded.tolist()]
+
+
+def exceeding(values: list[float | None], levels: list[float | None]) -> list[bool | None]:
+    """For each level, whether the value in the same place is above it."""
+    return [
+        None if value is None or level is None else value > level
+        for value, level in zip(values, levels, strict=False)
+    ]

@@ -1,0 +1,142 @@
+"""Rolling coherence for all samples, inspiration and expiration (Fonseca et al.)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stream_engine.analyses.chance import ChanceLevels, Levels
+from stream_engine.analyses.common import Doubts, exceeding, reported
+from stream_engine.analyses.phase_fits import FITTED_PHASES, Bands, PhaseFit, fit_phase
+from stream_engine.analyses.window import START_UP_S, Window, cut_window
+from stream_engine.arrays import Floats
+from stream_engine.events import (
+    SPECTRUM_POINTS,
+    SPECTRUM_STEP_HZ,
+    Channel,
+    Event,
+    PhaseResult,
+    Rolling,
+    Spectrum,
+)
+from stream_engine.models.coupling import (
+    BACKWARD_GAIN,
+    COHERENCE,
+    band_means,
+    coupling_spectra,
+    lag_table,
+    pole_radius,
+)
+from stream_engine.series import Series
+from stream_engine.settings import MAX_ORDER, Settings
+from stream_engine.signals.stage import EXP, GRID_HZ, INS
+
+THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
+HISTORY_MARGIN_S = 10.0
+END_TOLERANCE_S = 1e-3
+SPECTRUM_TABLE = lag_table(np.arange(SPECTRUM_POINTS) * SPECTRUM_STEP_HZ / GRID_HZ, MAX_ORDER)
+
+
+class RollingAnalysis:
+    needs: tuple[Channel, ...] = ("ecg", "resp")
+
+    def __init__(self, series: Series, settings: Settings, *, spectra: bool) -> None:
+        self.chance = ChanceLevels(settings)
+        self._series = series
+        self._settings = settings.rolling
+        self._tested = settings.surrogates > 0
+        self._spectra = spectra
+        self._bands = Bands(settings.rolling)
+        hop_s = self._settings.hop_s
+        warmup_s = min(self._settings.warmup_s, self._settings.window_s)
+        self._first = math.ceil(warmup_s / hop_s) * hop_s
+        self.ready_at = self._first
+        """When the first value is expected, at the start or after a long gap."""
+        self.due = self._first - hop_s * (self._tested and self.chance.delayed)
+
+    @property
+    def keep_from(self) -> float:
+        return self.due - self._settings.window_s - HISTORY_MARGIN_S
+
+    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+        events: list[Event] = []
+        hop_s = self._settings.hop_s
+        until = min(until, self._series.newest + END_TOLERANCE_S)
+        while self.due <= until:
+            signal_at = self._series.next_signal(self.due - self._settings.window_s, self.needs)
+            if signal_at < self.due:
+                events += self._analyse(self.due)
+                self.due += hop_s
+            else:  # nothing at all arrived for this window: go on where something did
+                self.due = (math.floor(min(signal_at, until) / hop_s) + 1) * hop_s
+        return events
+
+    def restore(self, events: Sequence[Event]) -> None:
+        for event in events:
+            if isinstance(event, Rolling):
+                self.due = (math.floor(event.t / self._settings.hop_s) + 1) * self._settings.hop_s
+                self.ready_at = event.t + self._first - START_UP_S
+
+    def work_ahead(self) -> bool:
+        return self.chance.work_ahead()
+
+    def _analyse(self, t: float) -> list[Event]:
+        window = cut_window(self._series, t, self._settings)
+        if "warming_up" in window.doubts.reasons and window.doubts.withheld:
+            self.ready_at = max(window.ready_at, self._first)
+        dry = window.doubts.withheld
+        fits = [fit_phase(window.signals, p, self._settings, dry=dry) for p in FITTED_PHASES]
+        solved = [fit for fit in fits if fit.model and math.isfinite(fit.model[1][1])]
+        table = self._bands.table(window.breath_rate)
+        if t < self._first:
+            self.chance.prepare(t, window, solved, table, self._bands.edges)
+            return []
+        levels = None
+        if self._tested and solved:
+            levels = self.chance.levels(t, window, solved, table, self._bands.edges)
+            window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
+        every, ins, exp = (self._phase_result(fit, window, table, levels) for fit in fits)
+        rest: list[Any] = reported(window.context) + _difference(ins, exp, levels)
+        events: list[Event] = [
+            Rolling(t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
+        ]
+        if self._spectra:
+            events += (_spectrum(t, fit) for fit in solved)
+        return events
+
+    def _phase_result(
+        self, fit: PhaseFit, window: Window, table: Floats, levels: Levels | None
+    ) -> PhaseResult:
+        doubts = Doubts(window.doubts)
+        if not doubts.withheld:
+            thin = fit.rows < THIN_ROWS * self._settings.min_rows
+            doubts.add("too_few_rows", caution=thin, withhold=fit.model is None)
+        if fit.model is not None:
+            doubts.add("singular_fit", withhold=not math.isfinite(fit.model[1][1]))
+        if fit.model is None or doubts.withheld:
+            return PhaseResult(doubts.status, doubts.reasons, fit.rows)
+        means = band_means(*fit.model, table, self._bands.edges)
+        values: list[Any] = reported(means[: BACKWARD_GAIN + 1])
+        if levels is not None:
+            thresholds = levels.phases[fit.phase].thresholds
+            values += thresholds + exceeding(values, thresholds)
+        radius = round(pole_radius(fit.model[0]), 4)
+        return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, radius, *values)
+
+
+def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> list[Any]:
+    """The last six fields of `Rolling`, or none if they cannot be had."""
+    if levels is None or "withheld" in (ins.status, exp.status):
+        return []
+    raw = np.array([[p.coherence_lf, p.coherence_hf] for p in (ins, exp)], dtype=float)
+    corrected = (raw[0] - levels.phases[INS].mean) - (raw[1] - levels.phases[EXP].mean)
+    thresholds = levels.difference_thresholds
+    return [*reported(corrected), *thresholds, *exceeding(reported(abs(corrected)), thresholds)]
+
+
+def _spectrum(t: float, fit: PhaseFit) -> Spectrum:
+    assert fit.model is not None
+    coherence = coupling_spectra(*fit.model, SPECTRUM_TABLE)[COHERENCE]
+    source: Any = {INS: "ins", EXP: "exp"}.get(fit.phase, "all")
+    return Spectrum(t, source, tuple(coherence.round(3).tolist()))

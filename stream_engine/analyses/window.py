@@ -1,0 +1,138 @@
+"""One sliding window: its 4 Hz series, its context values, and whether they can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_engine.analyses.common import Breaths, Doubts, count_beats, count_breaths
+from stream_engine.arrays import Codes, Flags, Floats
+from stream_engine.jit import kernel
+from stream_engine.models import hrv
+from stream_engine.models.preprocess import (
+    bridge,
+    finite_extent,
+    spline_on_grid,
+    zero_phase_highpass,
+)
+from stream_engine.series import Series
+from stream_engine.settings import RollingSettings
+from stream_engine.signals.stage import GRID_HZ, UNKNOWN
+
+SPLINE_LEAD_S = 5.0  # beats before the window, so that the spline's free end lies outside it
+START_UP_S = 10.0  # the detectors' own settling, which does not count against a full window
+STALE_S = 60.0  # a window whose signal stopped this long ago no longer describes the present
+FEWEST_BEATS = 10
+# Shares for (caution, withheld). One bad beat masks about four beats' worth of rows.
+BAD_BEATS = (0.05, 0.2)
+LOST_SIGNAL = (0.1, 0.5)
+
+
+@dataclass(frozen=True, slots=True)
+class Signals:
+    """High-passed series, bridged across the samples that are not usable."""
+
+    flow: Floats
+    rr_ms: Floats
+    flow_usable: Flags
+    rr_usable: Flags
+    phase: Codes
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    length_s: float
+    ready_at: float
+    """When the signal in it will be long enough for a value, if it goes on."""
+    doubts: Doubts
+    signals: Signals
+    breath_rate: float
+    context: Floats
+    """The fields of `Rolling` from `heart_rate` to `te_s`."""
+
+
+def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
+    """The window of the samples before `t`, from nothing later than `t`."""
+    start = max(0.0, t - settings.window_s)
+    first, count = round(start * GRID_HZ), round((t - start) * GRID_HZ)
+    beat_t, rr_ms, nn_ms, label = series.beats.between(start - SPLINE_LEAD_S, t)
+    rr = spline_on_grid(beat_t, nn_ms, first, count, GRID_HZ)
+    bridged_rr = bridge(rr)
+    flow = series.flow_on_grid(first, count)
+    change_t, change_phase = series.phases_known(start, t)
+
+    inside = int(beat_t.searchsorted(start, "right"))
+    heart_rate, ecg_s, bad_share, irregular_share = count_beats(rr_ms[inside:], label[inside:])
+    mean_nn_ms, sdnn_ms, rmssd_ms = hrv.time_domain(nn_ms[inside:])
+    breaths = Breaths(*count_breaths(change_t, change_phase))
+
+    doubts = Doubts()
+    ecg_from = resp_from = t
+    if len(beat_t) > inside:
+        ecg_from = max(start, float(beat_t[0]))
+        _screen_signal(doubts, t - ecg_from, ecg_s, t - float(beat_t[-1]), settings)
+        doubts.screen_rhythm(irregular_share, sdnn_ms)
+        caution, withhold = (bad_share > limit for limit in BAD_BEATS)
+        doubts.add("too_many_bad_beats", caution=caution, withhold=withhold)
+    else:
+        doubts.add("no_ecg", withhold=True)
+    if len(beat_t) - inside < FEWEST_BEATS or t - beat_t[-1] > STALE_S:
+        heart_rate = math.nan
+    variability = (math.nan,) * 5
+    if not doubts.withheld or doubts.reasons == "low_variability":
+        powers = hrv.band_powers(rr, bridged_rr, mean_nn_ms, GRID_HZ)
+        variability = (mean_nn_ms, sdnn_ms, rmssd_ms, *powers)
+
+    flow_first, flow_stop, flow_count = finite_extent(flow)
+    silent_s = (count - flow_stop) / GRID_HZ
+    if flow_count:
+        resp_from = start + flow_first / GRID_HZ
+        _screen_signal(doubts, t - resp_from, flow_count / GRID_HZ, silent_s, settings)
+    if not (flow_count and doubts.reasons == "warming_up" and doubts.withheld):
+        doubts.screen_breathing(breaths, heart_rate)
+    if silent_s > STALE_S:
+        breaths = Breaths(0, math.nan, math.nan, math.nan)
+    outside = breaths.rate < 60 * settings.lf_hz[0] or breaths.rate > 60 * settings.hf_hz[1]
+    doubts.add("breathing_outside_band", caution=outside)
+
+    corner = settings.highpass_hz / GRID_HZ
+    signals = Signals(
+        zero_phase_highpass(bridge(flow), corner),
+        zero_phase_highpass(bridged_rr, corner),
+        np.isfinite(flow),
+        np.isfinite(rr),
+        _phase_on_grid(change_t, change_phase, first, count),
+    )
+    ready_at = max(ecg_from, resp_from) + min(settings.warmup_s, settings.window_s) - START_UP_S
+    context = np.array([heart_rate, breaths.rate, *variability, breaths.ti_s, breaths.te_s])
+    return Window(t - start, ready_at, doubts, signals, breaths.rate, context)
+
+
+def _screen_signal(
+    doubts: Doubts, span_s: float, usable_s: float, silent_s: float, settings: RollingSettings
+) -> None:
+    """Judge one channel, whose signal began `span_s` and stopped `silent_s` before the end."""
+    if silent_s > STALE_S:
+        doubts.add("poor_signal", withhold=True)
+        return
+    short = span_s + START_UP_S < min(settings.warmup_s, settings.window_s)
+    doubts.add("warming_up", caution=span_s + START_UP_S < settings.window_s, withhold=short)
+    if not short:
+        caution, withhold = (usable_s < (1 - limit) * span_s for limit in LOST_SIGNAL)
+        doubts.add("poor_signal", caution=caution, withhold=withhold)
+
+
+@kernel
+def _phase_on_grid(change_t: Floats, change_phase: Codes, first: int, count: int) -> Codes:
+    phase = np.empty(count, np.int8)
+    k, current = 0, UNKNOWN
+    for i in range(len(change_t) + 1):
+        stop = (
+            min(count, int(np.ceil(change_t[i] * GRID_HZ)) - first) if i < len(change_t) else count
+        )
+        while k < stop:
+            phase[k] = current
+            k += 1
+        if i < len(change_t):
+            current = change_phase[i]
+    return phase

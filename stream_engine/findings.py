@@ -1,0 +1,94 @@
+"""Files what the signal stages find into the series, and words it as events."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from stream_engine.events import (
+    BEAT_LABELS,
+    PHASES,
+    Beat,
+    BeatMark,
+    Breath,
+    Channel,
+    Event,
+    Notice,
+    PhaseMark,
+)
+from stream_engine.series import Series
+from stream_engine.signals.stage import APNOEA, EXP, INS, UNKNOWN, Beats, Breathing, Systoles
+
+TIME_DECIMALS = 6
+
+
+class Findings:
+    def __init__(self, series: Series, *, marks: bool) -> None:
+        self.open_gaps: dict[Channel, str | None] = {}
+        self._series = series
+        self._marks = marks
+        self._changes: deque[tuple[float, int]] = deque([(-math.inf, UNKNOWN)] * 2, maxlen=2)
+
+    def report(
+        self, channel: Channel, findings: Iterable[Beats | Breathing | Systoles | Notice]
+    ) -> list[Event]:
+        events: list[Event] = []
+        for found in findings:
+            if isinstance(found, Beats):
+                events += self._beats(found)
+            elif isinstance(found, Breathing):
+                events += self._breaths(found)
+            elif isinstance(found, Systoles):
+                self._series.systoles.append(found.t, found.mmhg)
+            elif found.code == "gap_start" and channel == "resp":
+                events += self._breaths(self._interruption(found.t))
+            for notice in [found] if isinstance(found, Notice) else found.notices:
+                if self._is_news(channel, notice):
+                    events.append(notice)
+        return events
+
+    def _is_news(self, channel: Channel, notice: Notice) -> bool:
+        """Follow the gaps' edges, and keep starts and ends alternating across a stage's restart."""
+        if notice.code == "gap_start":
+            if channel in self.open_gaps:
+                return False
+            self.open_gaps[channel] = notice.reason
+        elif notice.code == "gap_end":
+            self.open_gaps.pop(channel, None)
+        return True
+
+    def _interruption(self, t: float) -> Breathing:
+        """The change to an unknown phase that ends a stage's last one."""
+        t = max(t, self._changes[-1][0])
+        return Breathing(0, np.empty(0), np.array([t]), np.array([UNKNOWN], np.int8), [])
+
+    def _beats(self, found: Beats) -> list[Event]:
+        events: list[Event] = []
+        if self._marks and len(found.marks):
+            events += map(BeatMark, found.marks.round(TIME_DECIMALS).tolist())
+        if len(found.t):
+            self._series.add_beats(found)
+            rr_ms = found.rr_ms.round(TIME_DECIMALS - 3).tolist()
+            events += map(
+                Beat,
+                found.t.round(TIME_DECIMALS).tolist(),
+                [None if math.isnan(value) else value for value in rr_ms],
+                map(BEAT_LABELS.__getitem__, found.label.tolist()),
+            )
+        return events
+
+    def _breaths(self, found: Breathing) -> list[Event]:
+        self._series.add_breathing(found)
+        events: list[Event] = []
+        for exact_t, phase in zip(
+            found.change_t.tolist(), found.change_phase.tolist(), strict=True
+        ):
+            t = round(exact_t, TIME_DECIMALS)
+            (t_ins, first), (t_exp, second) = self._changes
+            if first == INS and second == EXP and phase in (INS, APNOEA):
+                events.append(Breath(t_ins, t_exp, t))
+            if self._marks:
+                events.append(PhaseMark(t, PHASES[phase]))
+            self._changes.append((t, phase))
+        return events

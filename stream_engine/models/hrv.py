@@ -1,0 +1,73 @@
+"""Standard heart rate variability, as the 1996 Task Force defines it."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from stream_engine.arrays import Floats
+from stream_engine.jit import kernel, summing_kernel
+
+LF_HZ = (0.04, 0.15)
+HF_HZ = (0.15, 0.4)
+THINNING = 2  # every second sample of a 4 Hz spline holds these bands without aliasing
+
+
+@kernel
+def time_domain(nn_ms: Floats) -> tuple[float, float, float]:
+    """Mean NN, SDNN and RMSSD. NaN marks other intervals, and no difference spans one."""
+    count = pairs = 0
+    total = squares = differences = 0.0
+    for value in nn_ms:
+        if np.isfinite(value):
+            count += 1
+            total += value
+    mean = total / count
+    for i, value in enumerate(nn_ms):
+        if np.isfinite(value):
+            squares += (value - mean) ** 2
+            if i and np.isfinite(nn_ms[i - 1]):
+                pairs += 1
+                differences += (value - nn_ms[i - 1]) ** 2
+    return mean, np.sqrt(squares / max(count - 1, 0)), np.sqrt(differences / pairs)
+
+
+def band_powers(rr_ms: Floats, bridged: Floats, mean_ms: float, fs: float) -> tuple[float, float]:
+    """LF and HF power in ms^2, from the Hann periodogram of an evenly sampled series.
+
+    `bridged` is `rr_ms` with lines across its NaN stretches. They add almost no power, so the
+    result is scaled to the part that was measured.
+    """
+    return _band_powers(rr_ms, bridged, mean_ms, *_periodogram_plan(len(rr_ms), fs))
+
+
+@lru_cache(maxsize=64)
+def _periodogram_plan(length: int, fs: float) -> tuple[Floats, Floats, Floats]:
+    """The taper, each bin's Goertzel coefficient, and each bin's share in both bands."""
+    count = length // THINNING
+    width_hz = fs / THINNING / count
+    bins = np.arange(int(LF_HZ[0] / width_hz), int(HF_HZ[1] / width_hz) + 2)
+    shares = [
+        np.clip(high / width_hz - bins + 0.5, 0, 1) - np.clip(low / width_hz - bins + 0.5, 0, 1)
+        for low, high in (LF_HZ, HF_HZ)
+    ]
+    return np.hanning(count + 1)[:-1], 2 * np.cos(2 * np.pi * bins / count), np.array(shares)
+
+
+@summing_kernel
+def _band_powers(
+    rr_ms: Floats, bridged: Floats, mean_ms: float, taper: Floats, ringing: Floats, shares: Floats
+) -> tuple[float, float]:
+    newer, older = np.zeros(len(ringing)), np.zeros(len(ringing))
+    measured = 0.0
+    for t in range(len(taper)):
+        x = taper[t] * (bridged[THINNING * t] - mean_ms)
+        measured += taper[t] ** 2 * np.isfinite(rr_ms[THINNING * t])
+        for k in range(len(ringing)):
+            newer[k], older[k] = x + ringing[k] * newer[k] - older[k], newer[k]
+    lf = hf = 0.0
+    for k in range(len(ringing)):
+        power = newer[k] ** 2 + older[k] ** 2 - ringing[k] * newer[k] * older[k]
+        lf += shares[0, k] * power
+        hf += shares[1, k] * power
+    scale = 2 / (len(taper) * measured)
+    return lf * scale, hf * scale

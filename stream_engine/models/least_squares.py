@@ -1,0 +1,103 @@
+"""Least squares for two coupled series with gaps.
+
+A regression row at time t is `d[t-1], r[t-1], ..., d[t-p], r[t-p], d[t], r[t]`, for driver `d`
+and target `r`. In this order each equation predicts one column from all the columns before it, so
+a single Cholesky factor of the cross-product matrix solves both, and holds the residuals of every
+lower order too. Gaps are a weight of 0 on their rows: nothing is joined and nothing filled in.
+
+Normal equations square the condition number. On smooth 4 Hz series that still leaves about eight
+digits, and a fit that would leave fewer than three is refused as singular.
+"""
+
+import numpy as np
+
+from stream_engine.arrays import Flags, Floats
+from stream_engine.jit import kernel, summing_kernel
+
+SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it leave unexplained
+
+
+@kernel
+def whole_rows(usable: Flags, order: int) -> Floats:
+    """Weight 1 where a sample and the `order` before it are all usable, else 0."""
+    rows = np.empty(len(usable))
+    run = 0
+    for t in range(len(usable)):
+        run = (run + 1) * usable[t]
+        rows[t] = run > order
+    return rows
+
+
+@kernel
+def _column(driver: Floats, target: Floats, order: int, index: int) -> Floats:
+    lag = (index // 2 + 1) % (order + 1)
+    return (target if index % 2 else driver)[order - lag : len(driver) - lag]
+
+
+@summing_kernel
+def _cross_products(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
+    """The lower triangle of the weighted cross products."""
+    size = 2 * order + 2
+    products = np.zeros((size, size))
+    weight = rows[order:]
+    for i in range(0, size, 2):
+        d_i, r_i = _column(driver, target, order, i), _column(driver, target, order, i + 1)
+        for j in range(0, i + 1, 2):
+            d_j, r_j = _column(driver, target, order, j), _column(driver, target, order, j + 1)
+            dd = dr = rd = rr = 0.0
+            for t in range(len(weight)):
+                d, r = weight[t] * d_i[t], weight[t] * r_i[t]
+                dd += d * d_j[t]
+                dr += d * r_j[t]
+                rd += r * d_j[t]
+                rr += r * r_j[t]
+            products[i, j], products[i + 1, j], products[i + 1, j + 1] = dd, rd, rr
+            if j < i:
+                products[i, j + 1] = dr
+    return products
+
+
+@kernel
+def factorise(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
+    """The Cholesky factor of the cross products; NaN from the first singular column on."""
+    factor = _cross_products(driver, target, rows, order)
+    for i in range(len(factor)):
+        for j in range(i + 1):
+            rest = factor[i, j]
+            for k in range(j):
+                rest -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = rest / factor[j, j]
+            else:
+                factor[i, i] = np.sqrt(rest) if rest > SINGULAR_PIVOT * factor[i, i] else np.nan
+    return factor
+
+
+@kernel
+def solve(driver: Floats, target: Floats, rows: Floats, order: int) -> tuple[Floats, Floats]:
+    """Coefficients `[lag, output, input]` and both residual sums of squares; NaN if singular."""
+    factor = factorise(driver, target, rows, order)
+    coefficients = np.zeros((order + 1, 2, 2))
+    residuals = np.empty(2)
+    beta = np.empty(len(factor))
+    for output in range(2):
+        column = 2 * order + output
+        residuals[output] = factor[column, column] ** 2
+        for i in range(column - 1, -1, -1):
+            rest = factor[column, i]
+            for k in range(i + 1, column):
+                rest -= factor[k, i] * beta[k]
+            beta[i] = rest / factor[i, i]
+            coefficients[(i // 2 + 1) % (order + 1), output, i % 2] = beta[i]
+    return coefficients, residuals
+
+
+def aic_order(driver: Floats, target: Floats, rows: Floats, max_order: int) -> int:
+    """The order with the lowest AIC. Every order is judged on the rows of the highest."""
+    present = factorise(driver, target, rows, max_order)[-2:]
+    # Column j of the factor's last two rows is the part of the present that regressor j explains.
+    unexplained = np.cumsum((present[:, None] * present[None])[..., ::-1], axis=-1)[..., ::-1]
+    (dd, dr), (_, rr) = unexplained[..., 2::2]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        aic = rows.sum() * np.log(dd * rr - dr**2) + 8 * np.arange(1, max_order + 1)
+    return int(np.argmin(aic)) + 1 if np.isfinite(aic).all() else max_order

@@ -1,0 +1,122 @@
+"""From beats and flow to the evenly sampled, zero-mean series that the models take."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_engine.arrays import Floats
+from stream_engine.errors import InputError
+from stream_engine.jit import kernel, summing_kernel
+
+PAD = 9  # samples mirrored at each end, as scipy.signal.filtfilt does for a second-order filter
+
+
+def highpass(series: ArrayLike, corner_hz: float = 0.05, fs: float = 4.0) -> Floats:
+    """Second-order Butterworth, forward and backward. NaN stretches are bridged, then put back."""
+    x = np.array(series, dtype=float)
+    if x.ndim != 1 or len(x) <= PAD or not 0 < corner_hz < fs / 2:
+        raise InputError(f"highpass needs a series of over {PAD} samples and a corner below fs/2")
+    return np.where(np.isfinite(x), zero_phase_highpass(bridge(x), corner_hz / fs), np.nan)
+
+
+def detrend(series: Floats) -> Floats:
+    """The series less its least-squares line, along the last axis."""
+    time = np.arange(series.shape[-1]) - (series.shape[-1] - 1) / 2
+    slope = (series @ time)[..., None] / (time @ time)
+    flat: Floats = series - series.mean(axis=-1, keepdims=True) - slope * time
+    return flat
+
+
+@kernel
+def bridge(series: Floats) -> Floats:
+    """A copy with straight lines across NaN stretches, and the end values held beyond them."""
+    bridged = np.empty(len(series))
+    last = -1
+    for t in range(len(series)):
+        if np.isfinite(series[t]):
+            for gap in range(last + 1, t):
+                before = series[last] if last >= 0 else series[t]
+                bridged[gap] = before + (series[t] - before) * (gap - last) / (t - last)
+            bridged[t] = series[t]
+            last = t
+    for gap in range(last + 1, len(series)):
+        bridged[gap] = series[last] if last >= 0 else 0.0
+    return bridged
+
+
+@kernel
+def zero_phase_highpass(series: Floats, corner: float) -> Floats:
+    """`highpass` for a series without gaps; `corner` is in cycles a sample."""
+    warped = np.tan(np.pi * corner)
+    gain = 1 / (1 + np.sqrt(2) * warped + warped**2)
+    a1, a2 = 2 * (warped**2 - 1) * gain, (1 - np.sqrt(2) * warped + warped**2) * gain
+    n = len(series)
+    x = np.empty(n + 2 * PAD)
+    for t in range(n):
+        x[PAD + t] = series[t]
+    for k in range(1, PAD + 1):
+        x[PAD - k] = 2 * series[0] - series[k]
+        x[PAD + n - 1 + k] = 2 * series[n - 1] - series[n - 1 - k]
+    for direction in (x[::1], x[::-1]):
+        x1 = x2 = direction[0]
+        y1 = y2 = 0.0
+        for t in range(len(x)):
+            x0 = direction[t]
+            y0 = gain * (x0 - 2 * x1 + x2) - a2 * y2 - a1 * y1
+            direction[t] = y0
+            x2, x1, y2, y1 = x1, x0, y1, y0
+    return x[PAD : PAD + n]
+
+
+@kernel
+def _spline_curvature(t: Floats, y: Floats) -> Floats:
+    """Second derivatives of the natural cubic spline through each run of finite `y`."""
+    n = len(t)
+    curvature, upper = np.zeros(n), np.zeros(n)
+    for i in range(1, n - 1):
+        before, after = t[i] - t[i - 1], t[i + 1] - t[i]
+        bend = 6 * ((y[i + 1] - y[i]) / after - (y[i] - y[i - 1]) / before)
+        if np.isfinite(bend):
+            pivot = 2 * (before + after) - before * upper[i - 1]
+            upper[i], curvature[i] = after / pivot, (bend - before * curvature[i - 1]) / pivot
+    for i in range(n - 2, 0, -1):
+        curvature[i] -= upper[i] * curvature[i + 1]
+    return curvature
+
+
+@kernel
+def spline_on_grid(t: Floats, y: Floats, first: int, count: int, fs: float) -> Floats:
+    """Cubic spline at `(first + k) / fs`; NaN outside the knots and next to a NaN knot."""
+    curvature = _spline_curvature(t, y)
+    grid = np.full(count, np.nan)
+    k = max(0, int(np.ceil(t[0] * fs)) - first) if len(t) else 0
+    for i in range(len(t) - 1):
+        width = t[i + 1] - t[i]
+        slope = (y[i + 1] - y[i]) / width - width * (2 * curvature[i] + curvature[i + 1]) / 6
+        cubic = (curvature[i + 1] - curvature[i]) / (6 * width)
+        stop = min(count, int(np.ceil(t[i + 1] * fs)) - first)
+        while k < stop:
+            dt = (first + k) / fs - t[i]
+            grid[k] = y[i] + dt * (slope + dt * (curvature[i] / 2 + dt * cubic))
+            k += 1
+    return grid
+
+
+def sample_at(series: Floats, positions: Floats) -> Floats:
+    """Cubic interpolation at fractional indices from 1 to `len(series) - 3`."""
+    i = positions.astype(np.int64)
+    u = positions - i
+    values: Floats = (u + 1) * (u - 2) * ((u - 1) * series[i] - u * series[i + 1]) / 2
+    return values + u * (u - 1) * ((u + 1) * series[i + 2] - (u - 2) * series[i - 1]) / 6
+
+
+@summing_kernel
+def finite_extent(series: Floats) -> tuple[int, int, int]:
+    """The first and one past the last finite sample, and how many are finite."""
+    first, stop, count = 0, len(series), 0
+    while first < stop and not np.isfinite(series[first]):
+        first += 1
+    while stop > first and not np.isfinite(series[stop - 1]):
+        stop -= 1
+    for t in range(len(series)):
+        count += np.isfinite(series[t])
+    return first, stop, count

@@ -1,0 +1,80 @@
+"""Surrogate data: each series keeps its own character, and the link between them is broken."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_engine.arrays import Floats, Ints
+from stream_engine.jit import kernel
+from stream_engine.models.coupling import MEASURES, band_means
+from stream_engine.models.least_squares import solve
+
+LEVEL = 0.95
+
+
+def iaaft(series: ArrayLike, count: int = 100, *, seed: int = 0, iterations: int = 10) -> Floats:
+    """Surrogates, as `[surrogate, time]`, with the series' values and nearly its spectrum.
+
+    The iterative amplitude-adjusted Fourier transform of Schreiber and Schmitz.
+    """
+    x = np.asarray(series, dtype=float)
+    values, amplitudes = np.sort(x), np.abs(np.fft.rfft(x))
+    surrogates = np.random.default_rng(seed).permuted(np.tile(x, (count, 1)), axis=1)
+    for _ in range(iterations):
+        spectrum = np.fft.rfft(surrogates)
+        size = np.abs(spectrum)
+        spectrum *= np.divide(amplitudes, size, out=size, where=size > 0)
+        ranks = np.argsort(np.fft.irfft(spectrum, len(x)))
+        np.put_along_axis(surrogates, ranks, values, axis=1)
+    return surrogates
+
+
+def circular_shifts(length: int, least: int, count: int, seed: int) -> Ints:
+    """Random shifts of `least` or more either way, one from each of `count` equal strata."""
+    least = min(least, length // 4)
+    spread = (np.arange(count) + np.random.default_rng(seed).random(count)) / count
+    return least + (spread * (length - 2 * least + 1)).astype(np.int64)
+
+
+@kernel
+def shifted_band_means(
+    driver: Floats,
+    target: Floats,
+    fixed_rows: Floats,
+    moving_rows: Floats,
+    shifts: Ints,
+    move_target: bool,
+    order: int,
+    table: Floats,
+    edges: Ints,
+) -> Floats:
+    """`band_means` for each circular shift of `moving_rows`, and of the target with them if asked.
+
+    Rows that would span the seam drop out by themselves, as a series' first rows have no weight.
+    """
+    n = len(driver)
+    means = np.empty((len(shifts), MEASURES, len(edges) - 1))
+    twice, rows_twice, rows = np.empty(2 * n), np.empty(2 * n), np.empty(n)
+    for t in range(n):
+        twice[t] = twice[t + n] = target[t]
+        rows_twice[t] = rows_twice[t + n] = moving_rows[t]
+    for index, shift in enumerate(shifts):
+        moved_rows = rows_twice[shift : shift + n]
+        for t in range(n):
+            rows[t] = fixed_rows[t] * moved_rows[t]
+        moved = twice[shift : shift + n] if move_target else target
+        coefficients, residuals = solve(driver, moved, rows, order)
+        found = band_means(coefficients, residuals, table, edges)
+        for measure in range(MEASURES):
+            for band in range(len(edges) - 1):
+                means[index, measure, band] = found[measure, band]
+    return means
+
+
+def threshold(surrogates: Floats) -> Floats:
+    """The order statistic along axis 0 that chance exceeds with probability 5% at most.
+
+    A surrogate that could not be fitted counts as larger than any, so it never lowers the level.
+    """
+    rank = int(np.ceil(LEVEL * (len(surrogates) + 1) - 1e-9))
+    level: Floats = np.sort(surrogates, axis=0)[rank - 1]
+    return level

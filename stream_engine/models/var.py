@@ -1,0 +1,133 @@
+"""Strictly causal vector autoregression: `x[t] = sum(k=1..p) A[k] x[t-k] + u[t]`.
+
+Everything here works on stacks: leading axes are independent models, so that a recording and all
+its surrogates go through each step at once.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_engine.arrays import Floats
+from stream_engine.errors import InputError
+from stream_engine.models.closed_loop import fit_gapped_ar
+
+
+@dataclass(frozen=True, eq=False)
+class GrangerSpectra:
+    """Pernice et al.'s equations 1-3 by frequency, unclipped. 'Forward' is channel 0 to 1.
+
+    The mean over frequencies from 0 to half the sampling rate is the time-domain measure.
+    """
+
+    total: Floats
+    forward: Floats
+    backward: Floats
+    instantaneous: Floats
+    forward_extended: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Var:
+    """A fitted model. `coefficients` is `[..., lag - 1, output, input]`."""
+
+    coefficients: Floats
+    covariance: Floats
+
+    @property
+    def order(self) -> int:
+        return int(self.coefficients.shape[-3])
+
+    def coherence(self, frequencies: ArrayLike, fs: float = 1.0) -> Floats:
+        """Squared coherence of a two-channel model."""
+        return self._spectra(frequencies, fs)[0]
+
+    def granger(self, frequencies: ArrayLike, fs: float = 1.0) -> GrangerSpectra:
+        """Spectral Granger causality of a two-channel model."""
+        coherence, over_own_0, over_own_1 = self._spectra(frequencies, fs)
+        total, forward, backward = -np.log1p(-coherence), np.log(over_own_1), np.log(over_own_0)
+        return GrangerSpectra(
+            total, forward, backward, total - forward - backward, total - backward
+        )
+
+    def _spectra(self, frequencies: ArrayLike, fs: float) -> tuple[Floats, Floats, Floats]:
+        """Coherence, and each channel's spectrum over the part that its own noise drives."""
+        if self.covariance.shape[-1] != 2:
+            raise InputError("coherence and Granger causality need a model of two channels")
+        lags = np.arange(1, self.order + 1)
+        delays = np.exp(-2j * np.pi * np.outer(lags, np.asarray(frequencies, dtype=float) / fs))
+        (a00, a01), (a10, a11) = np.moveaxis(self.coefficients, (-2, -1), (0, 1)) @ delays
+        # The transfer matrix is the adjugate of I - A(f), over a determinant that cancels.
+        h00, h01, h10, h11 = 1 - a11, a01, a10, 1 - a00
+        (v0, c), (_, v1) = np.moveaxis(self.covariance, (-2, -1), (0, 1))[..., None]
+        row0, row1 = h00 * v0 + h01 * c, h00 * c + h01 * v1
+        s00 = (row0 * h00.conj() + row1 * h01.conj()).real
+        s01 = row0 * h10.conj() + row1 * h11.conj()
+        own0, own1 = v0 * np.abs(h00) ** 2, v1 * np.abs(h11) ** 2
+        s11 = v0 * np.abs(h10) ** 2 + 2 * c * (h10 * h11.conj()).real + own1
+        return np.abs(s01) ** 2 / (s00 * s11), s00 / own0, s11 / own1
+
+
+def strictly_causal(coefficients: Floats, variances: Floats) -> Var:
+    """A closed-loop model with its lag-0 arm moved into the noise covariance."""
+    mixing = np.eye(2) + coefficients[..., 0, :, :]
+    covariance = (mixing * variances[..., None, :]) @ mixing.mT
+    return Var(mixing[..., None, :, :] @ coefficients[..., 1:, :, :], covariance)
+
+
+def fit_var(series: ArrayLike, order: int | Literal["aic"] = "aic", *, max_order: int = 12) -> Var:
+    """Fit two zero-mean series, given as `[channel, time]`, by least squares."""
+    x = np.asarray(series, dtype=float)
+    if x.ndim != 2 or len(x) != 2:
+        raise InputError(f"series must be [channel, time] with two channels, not {x.shape}")
+    loop = fit_gapped_ar(x[0], x[1], order, max_order=max_order)
+    return strictly_causal(loop.coefficients, loop.variances)
+
+
+def fit_nuttall_strand(series: ArrayLike, order: int = 12) -> Var:
+    """Fit zero-mean series, given as `[..., channel, time]`, by the multichannel Burg method.
+
+    Each step finds the partial correlation that minimises the forward and backward prediction
+    errors together, each weighted by its inverse covariance, so the model is always stable.
+    """
+    x = np.atleast_2d(np.asarray(series, dtype=float))
+    *stack, channels, length = x.shape
+    if not np.isfinite(x).all():
+        raise InputError("the Nuttall-Strand recursion cannot take gaps: interpolate them first")
+    if not 1 <= order < length / (channels + 1):
+        raise InputError(f"order {order} does not suit {channels} series of {length} samples")
+    forward = backward = x
+    p_forward = p_backward = x @ x.mT / length
+    a, b = np.zeros((2, *stack, order, channels, channels))
+    try:
+        for k in range(order):
+            forward, backward = forward[..., 1:], backward[..., :-1]
+            w_forward, w_backward = np.linalg.inv([p_forward, p_backward])
+            delta = _solve_sylvester(
+                forward @ forward.mT @ w_forward,
+                w_backward @ (backward @ backward.mT),
+                2 * forward @ backward.mT,
+            )
+            a_k, b_k = delta @ w_backward, delta.mT @ w_forward
+            a_before, b_before = a[..., :k, :, :].copy(), b[..., :k, :, :]
+            a[..., :k, :, :] -= a_k[..., None, :, :] @ b_before[..., ::-1, :, :]
+            b[..., :k, :, :] -= b_k[..., None, :, :] @ a_before[..., ::-1, :, :]
+            a[..., k, :, :], b[..., k, :, :] = a_k, b_k
+            p_forward, p_backward = p_forward - a_k @ delta.mT, p_backward - b_k @ delta
+            forward, backward = forward - a_k @ backward, backward - b_k @ forward
+    except np.linalg.LinAlgError:
+        raise InputError("the fit is singular: a series is constant, noiseless or a copy") from None
+    return Var(a, p_forward)
+
+
+def _solve_sylvester(left: Floats, right: Floats, total: Floats) -> Floats:
+    """The X for which `left @ X + X @ right == total`, as one linear system in its elements."""
+    size = total.shape[-1]
+    eye = np.eye(size)
+    system = (
+        left[..., :, None, :, None] * eye[:, None, :]
+        + eye[:, None, :, None] * right.mT[..., None, :, None, :]
+    ).reshape(-1, size**2, size**2)
+    return np.linalg.solve(system, total.reshape(-1, size**2, 1)).reshape(total.shape)

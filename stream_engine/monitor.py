@@ -1,0 +1,199 @@
+"""One subject's monitor: `feed(chunk) -> events`, the same live and offline.
+
+Each channel's samples go through its signal stage into a shared `Series`. A stage says up to when
+its findings are final, and an analysis runs only as far as every channel that it needs is final.
+So results depend on the samples and their times alone: not on how they were cut into chunks, on
+which channel came first, or on the wall clock. Only the order between kinds of event may vary.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stream_engine.analyses import Analysis
+from stream_engine.analyses.baroreflex import BaroreflexAnalysis
+from stream_engine.analyses.epochs import EpochAnalysis
+from stream_engine.analyses.granger import GrangerAnalysis
+from stream_engine.analyses.hourly import HourlyAnalysis
+from stream_engine.analyses.rolling import RollingAnalysis
+from stream_engine.errors import InputError
+from stream_engine.events import CHANNELS, Beat, Breath, Channel, Chunk, Event, Notice
+from stream_engine.findings import Findings
+from stream_engine.jit import is_cached
+from stream_engine.models.coupling import pole_radius
+from stream_engine.series import Series
+from stream_engine.settings import BaroreflexSettings, GrangerSettings, HourlySettings, Settings
+from stream_engine.signals.ecg import BeatDetector
+from stream_engine.signals.pressure import SystolicDetector
+from stream_engine.signals.resp import BreathDetector
+from stream_engine.signals.stage import CHANNEL_NAMES
+from stream_engine.track import Track
+
+TIDY_EVERY_S = 30.0
+
+
+class Monitor:
+    """Turns one subject's samples into events. Not thread-safe.
+
+    `start` is the Unix time that `t = 0` stands for; without it, hours count from there and have
+    no night or day. `transient=False` leaves out the events that only a live display needs: beat
+    and phase marks, and the spectra of rolling windows.
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        start: float | None = None,
+        transient: bool = True,
+    ) -> None:
+        settings = settings or Settings()
+        self._max_lead_s = settings.max_lead_s
+        self._series = Series()
+        self._findings = Findings(self._series, marks=transient)
+        self._tracks: dict[Channel, Track[Any]] = {
+            "ecg": Track("ecg", BeatDetector),
+            "resp": Track("resp", partial(BreathDetector, settings=settings.resp)),
+            "pressure": Track("pressure", SystolicDetector),
+        }
+        self._rolling = RollingAnalysis(self._series, settings, spectra=transient)
+        self._analyses: list[Analysis] = [
+            self._rolling,
+            EpochAnalysis(self._series, settings),
+            GrangerAnalysis(self._series, settings),
+            BaroreflexAnalysis(self._series, settings),
+            HourlyAnalysis(self._series, settings, start),
+        ]
+        self._given_up = dict.fromkeys(CHANNELS, -math.inf)
+        self._late: set[Channel] = set()
+        self._tidied = -math.inf
+        self._finished = False
+
+    def feed(self, chunk: Chunk) -> list[Event]:
+        """Take a channel's next samples, and return what they complete.
+
+        A chunk that starts later than the last one ended leaves a gap; samples that repeat an
+        earlier time are dropped.
+        """
+        if self._finished:
+            raise InputError("this monitor has finished: make a new one for further samples")
+        track = self._tracks.get(chunk.channel)
+        if track is None:
+            raise InputError(f"channel must be one of {', '.join(CHANNELS)}: {chunk.channel!r}")
+        events = self._findings.report(chunk.channel, track.push(chunk))
+        if len(chunk.samples):
+            events += self._notice_lateness(chunk)
+            self._series.add_span(chunk.channel, chunk.t, track.t_end)
+        return events + self._analyse()
+
+    def finish(self) -> list[Event]:
+        """End the recording, and return the last results and the partial hour."""
+        events: list[Event] = []
+        for channel, track in self._tracks.items():
+            events += self._findings.report(channel, track.finish())
+            self._given_up[channel] = math.inf
+        self._finished = True
+        return events + self._analyse()
+
+    def give_up(self, channel: Channel, until_t: float) -> list[Event]:
+        """Stop waiting for a stalled channel up to a time, so that the other's results go on."""
+        self._given_up[channel] = max(self._given_up[channel], min(until_t, self.t))
+        return self._analyse()
+
+    def restore(self, events: Iterable[Event]) -> None:
+        """Before the first chunk: go on from an earlier monitor's results, repeating none."""
+        earlier = sorted(events, key=lambda event: event.t)
+        for analysis in self._analyses:
+            analysis.restore(earlier)
+        for event in earlier:
+            if isinstance(event, Beat):
+                self._tracks["ecg"].t_end = event.t
+            elif isinstance(event, Breath):
+                self._tracks["resp"].t_end = event.t_end
+
+    def work_ahead(self) -> bool:
+        """Do one piece of surrogate work that a later `feed` would have to; False if none waits."""
+        return any(analysis.work_ahead() for analysis in self._analyses)
+
+    @property
+    def refresh_factor(self) -> int:
+        """Set above 1 to shed load: rolling thresholds refresh that many times less often."""
+        return self._rolling.chance.refresh_factor
+
+    @refresh_factor.setter
+    def refresh_factor(self, factor: int) -> None:
+        self._rolling.chance.refresh_factor = factor
+
+    @property
+    def t(self) -> float:
+        """The end of the newest chunk."""
+        return max(self._series.newest, 0.0)
+
+    @property
+    def warmup_left_s(self) -> float:
+        """Seconds of signal still needed before the first rolling value."""
+        return max(0.0, self._rolling.ready_at - self.t)
+
+    def gap_reason(self, channel: Channel) -> str | None:
+        """Why the channel is unusable at present, if it is."""
+        return self._findings.open_gaps.get(channel)
+
+    def _abandoned(self, channel: Channel) -> float:
+        return max(self._given_up[channel], self._series.newest - self._max_lead_s)
+
+    def _notice_lateness(self, chunk: Chunk) -> list[Event]:
+        """Say once that samples came after the analyses had stopped waiting for them."""
+        if self._tracks[chunk.channel].t_end >= chunk.t >= self._abandoned(chunk.channel):
+            self._late.discard(chunk.channel)
+        elif chunk.t < self._abandoned(chunk.channel) and chunk.channel not in self._late:
+            self._late.add(chunk.channel)
+            text = f"{CHANNEL_NAMES[chunk.channel]} came too late for results already made"
+            return [Notice(chunk.t, "late_samples", text, "warning", chunk.channel)]
+        return []
+
+    def _analyse(self) -> list[Event]:
+        final = {
+            channel: max(track.settled, self._abandoned(channel))
+            for channel, track in self._tracks.items()
+        }
+        results: list[Event] = []
+        for analysis in self._analyses:
+            until = min(map(final.__getitem__, analysis.needs))
+            if results or until >= analysis.due:
+                results += analysis.advance(until, results)
+        if self.t > self._tidied + TIDY_EVERY_S:
+            self._tidied = self.t
+            for channel in CHANNELS:
+                readers = (a for a in self._analyses if channel in a.needs)
+                self._series.forget(channel, min(reader.keep_from for reader in readers))
+        return results
+
+
+def is_compiled() -> bool:
+    """Whether the kernels have been compiled before. The first time takes about half a minute."""
+    return is_cached(pole_radius)
+
+
+def warm_up() -> None:
+    """Load or compile every kernel, by running a toy subject through all the analyses."""
+    short = {"beats": 80, "order": 4}
+    monitor = Monitor(
+        Settings(
+            surrogates=19,
+            hourly=HourlySettings(**short),
+            granger=GrangerSettings(**short),  # type: ignore[arg-type]
+            baroreflex=BaroreflexSettings(**short),  # type: ignore[arg-type]
+        )
+    )
+    fs = 100.0
+    t = np.arange(125 * fs) / fs
+    breath = np.sin(1.3 * t + 0.3 * np.sin(0.17 * t))
+    cycle = (1.2 * t + 0.05 * breath) % 1
+    noise = np.random.default_rng(0).normal(0, 0.01, len(t))
+    monitor.feed(Chunk("ecg", 0, fs, np.exp(-(((cycle - 0.3) / 0.02) ** 2)) + noise))
+    monitor.feed(Chunk("resp", 0, fs, breath + noise))
+    monitor.feed(Chunk("pressure", 0, fs, 80 + 40 * np.exp(-((cycle - 0.6) ** 2) / 0.02) + noise))
+    monitor.finish()

@@ -1,0 +1,121 @@
+"""The recent past of one subject: what the signal stages found and the analyses read."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from stream_engine.arrays import Codes, Floats
+from stream_engine.events import CHANNELS, Channel
+from stream_engine.jit import kernel
+from stream_engine.signals.stage import APNOEA, APNOEA_S, GRID_HZ, NORMAL, Beats, Breathing
+
+SPAN_JOIN_S = 30.0  # samples closer than this count as one stretch of signal
+
+
+class Trail:
+    """Rows in time order, as one array a column. The oldest can be forgotten."""
+
+    def __init__(self, *dtypes: DTypeLike) -> None:
+        self._columns = [np.empty(256, dtype) for dtype in (np.float64, *dtypes)]
+        self._first = self._stop = 0
+        self._t: Floats = self._columns[0][:0]
+
+    def append(self, *columns: NDArray[Any]) -> None:
+        count = len(columns[0])
+        if not count:
+            return
+        if self._stop + count > len(self._columns[0]):
+            kept = self._stop - self._first
+            self._columns = [
+                np.resize(column[self._first :], max(256, (kept + count) * 3 // 2))
+                for column in self._columns
+            ]
+            self._first, self._stop = 0, kept
+        for column, values in zip(self._columns, columns, strict=True):
+            column[self._stop : self._stop + count] = values
+        self._stop += count
+        self._t = self._columns[0][self._first : self._stop]
+
+    def between(self, after: float, until: float, before: int = 0) -> list[NDArray[Any]]:
+        """Views of the rows with `after < t <= until`, and of `before` rows ahead of them."""
+        first = self._first + max(0, int(self._t.searchsorted(after, "right")) - before)
+        stop = self._first + int(self._t.searchsorted(until, "right"))
+        return [column[first:stop] for column in self._columns]
+
+    def forget(self, until: float) -> None:
+        """Drop the rows up to a time, except the last, which says how things stood then."""
+        self._first += max(0, int(self._t.searchsorted(until, "right")) - 1)
+        self._t = self._columns[0][self._first : self._stop]
+
+
+class Series:
+    def __init__(self) -> None:
+        self.beats = Trail(np.float64, np.float64, np.int8)
+        """`t`, `rr_ms`, `nn_ms` (NaN unless both beats are normal) and `label`."""
+        self.flow = Trail(np.float64)
+        self.phases = Trail(np.int8)
+        self.systoles = Trail(np.float64)
+        self.newest = -math.inf
+        """The end of the latest chunk of any channel."""
+        self._spans: dict[Channel, list[list[float]]] = {channel: [] for channel in CHANNELS}
+        self._last_normal = False
+
+    def add_span(self, channel: Channel, start: float, end: float) -> None:
+        """Note that samples arrived for this stretch, usable or not."""
+        spans = self._spans[channel]
+        if spans and start - spans[-1][1] < SPAN_JOIN_S:
+            spans[-1][1] = end
+        else:
+            spans.append([start, end])
+        self.newest = max(self.newest, end)
+
+    def add_beats(self, found: Beats) -> None:
+        if len(found.t):
+            nn_ms = _normal_intervals(found.rr_ms, found.label, self._last_normal)
+            self.beats.append(found.t, found.rr_ms, nn_ms, found.label)
+            self._last_normal = bool(found.label[-1] == NORMAL)
+
+    def add_breathing(self, found: Breathing) -> None:
+        if len(found.flow):
+            index = np.arange(found.first, found.first + len(found.flow))
+            self.flow.append(index / GRID_HZ, found.flow)
+        self.phases.append(found.change_t, found.change_phase)
+
+    def next_signal(self, after: float, channels: tuple[Channel, ...]) -> float:
+        """The first moment from `after` on for which samples arrived; infinity if none has."""
+        spans = (span for channel in channels for span in self._spans[channel])
+        return min((max(start, after) for start, end in spans if end > after), default=math.inf)
+
+    def flow_on_grid(self, first: int, count: int) -> Floats:
+        """Flow at grid indices from `first` on, NaN where there is none."""
+        t, flow = self.flow.between((first - 0.5) / GRID_HZ, (first + count - 0.5) / GRID_HZ)
+        if len(t) == count:
+            return flow
+        grid = np.full(count, np.nan)
+        grid[np.rint(t * GRID_HZ).astype(np.int64) - first] = flow
+        return grid
+
+    def phases_known(self, after: float, until: float) -> tuple[Floats, Codes]:
+        """The phase changes of a stretch and the one before it, as they were known at its end."""
+        t, phase = self.phases.between(after, until, before=1)
+        if len(t) and phase[-1] == APNOEA and t[-1] + APNOEA_S > until:
+            return t[:-1], phase[:-1]
+        return t, phase
+
+    def forget(self, channel: Channel, until: float) -> None:
+        trails = {"ecg": [self.beats], "resp": [self.flow, self.phases]}
+        for trail in trails.get(channel, [self.systoles]):
+            trail.forget(until)
+        self._spans[channel][:-1] = [span for span in self._spans[channel][:-1] if span[1] > until]
+
+
+@kernel
+def _normal_intervals(rr_ms: Floats, label: Codes, last_normal: bool) -> Floats:
+    nn_ms = np.empty(len(rr_ms))
+    for i in range(len(rr_ms)):
+        normal = label[i] == NORMAL
+        nn_ms[i] = rr_ms[i] if normal and last_normal else np.nan
+        last_normal = normal
+    return nn_ms

@@ -1,0 +1,94 @@
+"""One channel's way into a monitor: chunks in any cut become one even stream for its stage."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Generic
+
+import numpy as np
+
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk, Notice
+from stream_engine.signals.stage import (
+    CHANNEL_NAMES,
+    MAX_LAG_S,
+    RATE_LIMITS_HZ,
+    Found_co,
+    Stage,
+    gap_notice,
+)
+
+LONGEST_FILL_S = 300.0  # after a longer gap, what a stage has learnt is not worth keeping
+GRID_TOLERANCE_S = 0.002  # after a gap, a chunk further off the old grid begins a new one
+RATE_TOLERANCE = 1e-9
+LARGEST_SAMPLE = 1e30  # beyond this a value is a fault or a marker, and its square may overflow
+
+
+class Track(Generic[Found_co]):
+    def __init__(
+        self, channel: Channel, make_stage: Callable[[float, float], Stage[Found_co]]
+    ) -> None:
+        self.channel = channel
+        self.settled = -math.inf
+        """Everything up to this time has been reported."""
+        self.t_end = -math.inf
+        """The time of the next sample. Earlier ones are dropped as repeats."""
+        self._make_stage = make_stage
+        self._stage: Stage[Found_co] | None = None
+        self._fs = self._t0 = 0.0
+        self._count = 0
+
+    def push(self, chunk: Chunk) -> Iterator[Found_co | Notice]:
+        """What the chunk's samples, and any gap before them, reveal."""
+        samples = np.require(chunk.samples, np.float64, "CW")
+        self._check(chunk, samples.ndim)
+        repeated = max(0, math.ceil(max((self.t_end - chunk.t) * chunk.fs, 0) - 0.5))
+        samples, t = samples[repeated:], chunk.t + repeated / chunk.fs
+        if not len(samples):
+            return
+        if not (samples.min() > -LARGEST_SAMPLE and samples.max() < LARGEST_SAMPLE):
+            samples = np.where(np.abs(samples) < LARGEST_SAMPLE, samples, np.nan)
+        missing = self._missing_before(t, chunk.fs)
+        if missing is None:
+            yield from self._restart(t, chunk.fs)
+        elif missing:
+            samples = np.concatenate([np.full(missing, np.nan), samples])
+        assert self._stage is not None
+        found = self._stage.push(samples)
+        self._count += len(samples)
+        self.t_end = self._t0 + self._count / self._fs
+        self.settled = max(self.settled, self._stage.settled, self._t0 - MAX_LAG_S)
+        yield found
+
+    def finish(self) -> Iterator[Found_co]:
+        """What the stage still holds."""
+        if self._stage is not None:
+            yield self._stage.finish()
+            self._stage = None
+
+    def _check(self, chunk: Chunk, dimensions: int) -> None:
+        low, high = RATE_LIMITS_HZ[self.channel]
+        name = CHANNEL_NAMES[self.channel]
+        if not low <= chunk.fs <= high:
+            raise InputError(
+                f"{name} at {chunk.fs:g} Hz cannot be analysed: it needs {low:g} to {high:g} "
+                "samples a second. Check the channel and its rate."
+            )
+        if dimensions != 1 or not abs(chunk.t) < 1e11:
+            raise InputError(f"a chunk of {name} needs one row of samples and a time in seconds")
+
+    def _missing_before(self, t: float, fs: float) -> int | None:
+        """How many samples of the present grid lie before `t`; None if it begins a new grid."""
+        if self._stage is None or abs(fs / self._fs - 1) > RATE_TOLERANCE:
+            return None
+        gap_s = t - self.t_end
+        missing = max(0, round(gap_s * fs))
+        if missing and (gap_s > LONGEST_FILL_S or abs(gap_s - missing / fs) > GRID_TOLERANCE_S):
+            return None
+        return missing
+
+    def _restart(self, t: float, fs: float) -> Iterator[Found_co | Notice]:
+        if self._stage is not None:
+            yield from self.finish()
+            yield gap_notice(self.channel, self.t_end, "missing", starts=True)
+            yield gap_notice(self.channel, max(t, self.t_end), "missing", starts=False)
+        self._stage, self._fs, self._t0, self._count = self._make_stage(fs, t), fs, t, 0
