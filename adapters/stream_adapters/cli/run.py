@@ -1,0 +1,117 @@
+"""`cardioresp run`: the service. Flags override the configuration file."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from stream_adapters.cli import options
+from stream_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_adapters.sources.options import LslInput
+
+
+def _stream(signal: str) -> Any:
+    return typer.Option(metavar="NAME[:CHANNEL]", help=f"The LSL stream with the {signal}.")
+
+
+def run(
+    config_file: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG.toml]", help="As 'init' writes it.")
+    ] = None,
+    mqtt: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Take every subject from this broker, and publish there."),
+    ] = None,
+    lsl_ecg: Annotated[str | None, _stream("ECG")] = None,
+    lsl_resp: Annotated[str | None, _stream("respiration")] = None,
+    lsl_pressure: Annotated[str | None, _stream("arterial pressure")] = None,
+    subject: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Name the LSL subject, or take only this MQTT one."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Store results in DIR/SUBJECT.")
+    ] = None,
+    record: Annotated[bool, typer.Option("--record", help="Keep the raw signals too.")] = False,
+    headless: Annotated[bool, typer.Option("--headless", help="Log; show no dashboard.")] = False,
+    jsonl: Annotated[
+        bool, typer.Option("--jsonl", help="Write results to standard output as JSON Lines.")
+    ] = False,
+    shard: Annotated[
+        str | None, typer.Option(metavar="K/N", help="Take the Kth of N shares of the subjects.")
+    ] = None,
+    resp_kind: options.RespKindFlag = None,
+    invert_resp: options.InvertRespFlag = False,
+    surrogates: options.SurrogatesFlag = None,
+    timezone: options.TimezoneFlag = None,
+    estimator: options.EstimatorFlag = None,
+    order: options.OrderFlag = None,
+) -> None:
+    """Monitor live signals from LSL or MQTT, until Ctrl-C."""
+    from stream_adapters.broker import BrokerSettings
+    from stream_adapters.config import Config
+    from stream_adapters.live import serve
+    from stream_adapters.sources.options import MqttInput
+
+    if config_file:
+        from stream_adapters.config.loading import load_config
+
+        config = load_config(config_file)
+    else:
+        config = Config(mqtt_in=MqttInput() if mqtt else None)
+    if mqtt is not None:
+        broker = replace(config.broker, url=mqtt) if config.broker else BrokerSettings(url=mqtt)
+        config = replace(config, broker=broker)
+
+    streams = {"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure}
+    if any(name is not None for name in streams.values()):
+        config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, streams),))
+    elif subject is not None and config.lsl_in:
+        config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, {}),))
+    elif subject is not None and config.broker:
+        only = replace(config.mqtt_in or MqttInput(), subjects=(subject,))
+        config = replace(config, mqtt_in=only)
+
+    analysis = options.with_flags(
+        config.analysis,
+        resp_kind=resp_kind,
+        invert_resp=invert_resp,
+        surrogates=surrogates,
+        timezone=timezone,
+        estimator=estimator,
+        order=order,
+    )
+    serve(
+        replace(
+            config,
+            out=config.out if out is None else str(out),
+            record=record or config.record,
+            headless=headless or config.headless,
+            jsonl=jsonl or config.jsonl,
+            shard=config.shard if shard is None else shard,
+            analysis=analysis,
+        )
+    )
+
+
+def _lsl_input(
+    configured: "tuple[LslInput, ...]", subject: str | None, streams: dict[str, str | None]
+) -> "LslInput":
+    """The one LSL subject that the flags speak of, with whatever else the file says about it."""
+    from stream_adapters.sources.options import LslInput
+    from stream_adapters.text import subject_from
+
+    given: dict[str, Any] = {role: name for role, name in streams.items() if name is not None}
+    if len(configured) > 1:
+        configured = tuple(entry for entry in configured if entry.subject == subject)
+        if not configured and not given:
+            raise InputError(f"no lsl_in of the configuration has the subject {subject!r}")
+    if configured:
+        return replace(configured[0], subject=subject or configured[0].subject, **given)
+    stream = next(iter(given.values())).rsplit(":", 1)[0]
+    stem = re.sub(r"[ _.-]+(ecg|resp|pressure)$", "", stream, flags=re.IGNORECASE)
+    return LslInput(subject=subject_from(stem) if subject is None else subject, **given)

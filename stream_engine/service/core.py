@@ -1,0 +1,318 @@
+"""The scheduler.
+
+Sources fill each subject's intake on the event loop. Subjects with work wait in one line, and take
+short turns on a single worker thread, so the loop is always free to read the network and no
+subject waits long for another. When the line is empty the worker does surrogate tests that would
+otherwise all fall due together. A stop runs in order: sources, queues, monitors, sinks.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import TypeVar
+
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk, Level, Notice
+from stream_engine.ports import Batch, Sink, Source
+from stream_engine.service.governor import Governor
+from stream_engine.service.intake import Intake, Turn
+from stream_engine.service.ledger import Storage, unstored_letters
+from stream_engine.service.limits import Limits
+from stream_engine.service.outlet import Outlet
+from stream_engine.service.rules import Rule
+from stream_engine.service.subject import Subject
+from stream_engine.settings import Settings
+
+T = TypeVar("T")
+
+TICK_S = 0.25
+ROUND_SUBJECTS = 16  # one trip to the worker serves this many, so that the trip costs little
+REPEAT_S = 10.0  # between notices about the same continuing trouble
+RESTART_S = 2.0  # before a source or sink that crashed is run again
+SOURCES_GRACE_S = 10.0  # to hand over what they hold
+SINKS_GRACE_S = 30.0  # to deliver what they hold
+
+
+@dataclass(slots=True)
+class _Seat:
+    """A subject's two halves."""
+
+    intake: Intake
+    subject: Subject
+
+
+class Service:
+    """Runs a monitor for each subject that its sources name. It is their `Inbox`. Run it once."""
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        limits: Limits | None = None,
+        storage: Storage | None = None,
+        rules: Sequence[Rule] = (),
+    ) -> None:
+        self._new_subject = partial(
+            Subject, settings=settings or Settings(), storage=storage, rules=rules
+        )
+        self._limits = limits or Limits()
+        self._seats: dict[str, _Seat] = {}
+        self._line: dict[str, _Seat] = {}
+        self._leaving: list[_Seat] = []
+        self._outlets: list[Outlet] = []
+        self._governor = Governor()
+        self._said: dict[tuple[str, str], float] = {}
+        self._refused = 0
+        self._held_up = 0
+        self._closing = False
+        self._error: InputError | None = None
+        self._work_waits, self._room, self._stopping = (asyncio.Event() for _ in range(3))
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="monitors")
+
+    async def run(self, sources: Sequence[Source], sinks: Sequence[Sink]) -> None:
+        """Serve until `stop`, until the sources are exhausted, or until a sink returns."""
+        limit = self._limits.sink_queue_samples
+        self._outlets = [Outlet(type(sink).__name__, limit) for sink in sinks]
+        outputs = [
+            asyncio.create_task(self._keep_running(outlet.name, partial(sink.run, outlet)))
+            for sink, outlet in zip(sinks, self._outlets, strict=True)
+        ]
+        work, clock = asyncio.create_task(self._work()), asyncio.create_task(self._keep_time())
+        inputs = [
+            asyncio.create_task(self._keep_running(type(s).__name__, partial(s.run, self)))
+            for s in sources
+        ]
+        for task in (work, *outputs, asyncio.gather(*inputs, return_exceptions=True)):
+            task.add_done_callback(lambda _: self.stop())
+        try:
+            await self._stopping.wait()
+        finally:
+            await _end(inputs, cancel_after_s=0)
+            clock.cancel()
+            self._closing = True
+            self._line |= self._seats
+            self._work_waits.set()
+            try:
+                await work
+            finally:
+                self._worker.shutdown(wait=False)
+                self._report_outlets(final=True)
+                for outlet in self._outlets:
+                    outlet.close()
+                await _end(outputs, cancel_after_s=SINKS_GRACE_S)
+        if self._error:
+            raise self._error
+
+    def stop(self) -> None:
+        """Ask `run` to finish what it has received and return."""
+        self._stopping.set()
+
+    async def put(self, subject: str, chunk: Chunk, *, wait: bool = False) -> None:
+        if not len(chunk.samples) or (seat := self._seat(subject)) is None:
+            return
+        while seat.intake.size > self._limits.queue_samples // max(1, len(self._seats)):
+            if not wait:
+                seat.intake.dropped += 1
+                count = seat.intake.dropped
+                self._repeat(subject, "dropped", f"queue full: {count} packets dropped so far")
+                return
+            self._room.clear()
+            self._held_up += 1
+            try:
+                await self._room.wait()
+            except asyncio.CancelledError:
+                seat.intake.add(chunk, time.monotonic())  # a stop loses nothing that was received
+                raise
+            finally:
+                self._held_up -= 1
+        now = time.monotonic()
+        seat.intake.add(chunk, now)
+        self._queue(seat, now)
+
+    def notify(
+        self,
+        subject: str,
+        code: str,
+        message: str,
+        level: Level = "warning",
+        channel: Channel | None = None,
+    ) -> None:
+        known = subject in self._seats or not self._closing
+        if subject and known and (seat := self._seat(subject)):
+            seat.intake.notify(code, message, level, channel)
+            self._queue(seat, time.monotonic())
+        elif not subject or not known:
+            news = [Notice(0.0, code, f"{subject}: {message}" if subject else message, level)]
+            self._hand_on(Batch("", None, news, letters=unstored_letters(news)))
+
+    def reject(self, subject: str, message: str) -> None:
+        if not subject:
+            self._refused += 1
+            self._repeat("", "malformed", f"{message} ({self._refused} skipped so far)")
+        elif seat := self._seat(subject):
+            seat.intake.malformed += 1
+            count = seat.intake.malformed
+            self._repeat(subject, "malformed", f"{message} ({count} skipped so far)")
+
+    def _seat(self, name: str) -> _Seat | None:
+        if seat := self._seats.get(name):
+            return seat
+        if len(self._seats) >= self._limits.max_subjects:
+            # A name that has only ever sent rubbish must not keep a real subject out.
+            idle = next((s for s in self._seats.values() if not s.intake.has_signal), None)
+            if idle is None:
+                self._refused += 1
+                message = (
+                    f"{name} is refused: {len(self._seats)} subjects is the limit, max_subjects "
+                    f"({self._refused} packets skipped so far)"
+                )
+                self._repeat("", "too_many_subjects", message)
+                return None
+            self._unseat(idle)
+        seat = _Seat(Intake(self._limits.stall_s, time.monotonic()), self._new_subject(name))
+        self._seats[name] = seat
+        return seat
+
+    def _unseat(self, seat: _Seat) -> None:
+        del self._seats[seat.subject.name]
+        self._line.pop(seat.subject.name, None)
+
+    def _queue(self, seat: _Seat, now: float) -> None:
+        if self._closing or seat.intake.is_due(now):
+            self._line[seat.subject.name] = seat
+            self._work_waits.set()
+
+    def _repeat(self, subject: str, code: str, message: str) -> None:
+        """Notify, unless this trouble was reported just now."""
+        if (subject, code) not in self._said:
+            self._said[subject, code] = time.monotonic()
+            self.notify(subject, code, message)
+
+    async def _work(self) -> None:
+        await self._warm_up()
+        unfinished: dict[str, Subject] = {}
+        while self._line or self._leaving or not self._closing:
+            if turns := self._next_round():
+                self._room.set()
+                batches = await self._on_worker(lambda: [s.take(turn) for s, turn in turns])
+                for (subject, _), batch in zip(turns, batches, strict=True):
+                    self._hand_on(batch)
+                    if batch.letters:
+                        unfinished[subject.name] = subject
+            elif unfinished:
+                await self._on_worker(partial(_work_ahead, unfinished))
+            else:
+                self._work_waits.clear()
+                await self._work_waits.wait()
+
+    async def _warm_up(self) -> None:
+        def load(compile_too: bool) -> bool:
+            from stream_engine import monitor
+
+            if compile_too:
+                monitor.warm_up()
+            return monitor.is_compiled()
+
+        compiled = await self._on_worker(partial(load, False))
+        if not compiled:
+            message = "first start: compiling for up to a minute; signals are kept meanwhile"
+            self.notify("", "compiling", message, "info")
+        await self._on_worker(partial(load, True))
+        if not compiled:
+            self.notify("", "compiled", "compiled; later starts are quick", "info")
+
+    def _next_round(self) -> list[tuple[Subject, Turn]]:
+        turns = [(seat.subject, seat.intake.take(1, closing=True)) for seat in self._leaving]
+        self._leaving.clear()
+        for name, seat in list(islice(self._line.items(), ROUND_SUBJECTS)):
+            turn = seat.intake.take(self._governor.factor, closing=self._closing)
+            turns.append((seat.subject, turn))
+            del self._line[name]
+            if turn.last:
+                self._unseat(seat)
+            elif seat.intake.size:
+                self._line[name] = seat
+        return turns
+
+    def _on_worker(self, job: Callable[[], T]) -> Awaitable[T]:
+        return asyncio.get_running_loop().run_in_executor(self._worker, job)
+
+    def _hand_on(self, batch: Batch) -> None:
+        weight = Outlet.weigh(batch)
+        for outlet in self._outlets:
+            outlet.put(batch, weight)
+
+    async def _keep_time(self) -> None:
+        while True:
+            before = time.monotonic()
+            await asyncio.sleep(TICK_S)
+            now = time.monotonic()
+            # While we hold a source up, or were held up ourselves, silence is no sender's fault.
+            listening = not self._held_up and now - before < 4 * TICK_S
+            waited_s = 0.0
+            for seat in list(self._seats.values()):
+                waited_s = max(waited_s, seat.intake.waited_s(now))
+                if listening:
+                    seat.intake.look_for_stalls(now)
+                self._queue(seat, now)
+                if not seat.intake.size and now - seat.intake.heard > self._limits.retire_s:
+                    self._unseat(seat)
+                    self._leaving.append(seat)
+                    self._work_waits.set()
+            if self._governor.observe(waited_s, now):
+                self._report_load(waited_s)
+            self._said = {key: at for key, at in self._said.items() if now - at < REPEAT_S}
+            self._report_outlets(final=False)
+
+    def _report_load(self, waited_s: float) -> None:
+        if (factor := self._governor.factor) == 1:
+            self.notify("", "overload_end", "the service keeps up again", "info")
+        else:
+            message = (
+                f"overloaded: chance levels refresh {factor} times less often (samples wait "
+                f"{waited_s:.1f} s); divide the subjects among more processes"
+            )
+            self.notify("", "overload", message)
+
+    def _report_outlets(self, *, final: bool) -> None:
+        slow = [outlet for outlet in self._outlets if outlet.dropped > outlet.reported]
+        if slow and (final or ("", "output_slow") not in self._said):
+            self._said["", "output_slow"] = time.monotonic()
+            for outlet in slow:
+                outlet.reported = outlet.dropped
+                message = f"{outlet.name} is too slow: it has missed {outlet.dropped} batches"
+                self.notify("", "output_slow", message)
+
+    async def _keep_running(self, name: str, run: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            try:
+                return await run()
+            except InputError as error:
+                self._error = self._error or error
+                return self.stop()
+            except Exception as error:
+                self._repeat("", "adapter_failed", f"{name} failed and starts again: {error!r}")
+            if self._stopping.is_set():
+                return None
+            await asyncio.sleep(RESTART_S)
+
+
+def _work_ahead(unfinished: dict[str, Subject]) -> None:
+    """Do one pending surrogate test, and strike off the subjects that have none."""
+    for name, subject in list(unfinished.items()):
+        if subject.work_ahead():
+            return
+        del unfinished[name]
+
+
+async def _end(tasks: Sequence[asyncio.Task[None]], *, cancel_after_s: float) -> None:
+    """Let the tasks finish, then cancel them, and once more if their clean-up hangs."""
+    for wait_s in (cancel_after_s, SOURCES_GRACE_S, 0):
+        if running := [task for task in tasks if not task.done()]:
+            await asyncio.wait(running, timeout=wait_s)
+            for task in running:
+                task.cancel()
