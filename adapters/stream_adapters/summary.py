@@ -10,12 +10,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
-from stream_engine.analyses.periods import period_means
-
 from stream_adapters.records import KIND_OF, SCHEMA_VERSION, iso_time
 from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.layout import value_type
 from stream_adapters.text import printable
+from stream_engine.analyses.periods import period_means
 from stream_engine.events import REASONS, Baroreflex, Granger, Hourly, PeriodMeans, Rolling
 
 Summary: TypeAlias = dict[str, Any]
@@ -74,13 +73,15 @@ def _row(results: Results, table: str | None, /, **expressions: str) -> dict[str
     return dict(zip(expressions, rounded, strict=True))
 
 
-def _means(event_type: type) -> dict[str, str]:
+def _means(results: Results, event_type: type) -> dict[str, str]:
     """The name and the SQL of the mean of each measure and flag."""
-    return {
-        column.name + ("_share" if value_type(column) is bool else ""): f"avg({column.name})"
-        for column in KIND_OF[event_type].columns
-        if value_type(column) in (float, bool) and column.name not in _NOT_AVERAGED
-    }
+    kind, means = KIND_OF[event_type], {}
+    for column in kind.columns:
+        if value_type(column) in (float, bool) and column.name not in _NOT_AVERAGED:
+            name = column.name + ("_share" if value_type(column) is bool else "")
+            filled = column.name in results.filled_columns(kind)
+            means[name] = f"avg({column.name})" if filled else "NULL"
+    return means
 
 
 def _withheld(counts: Iterable[tuple[str, str, int]]) -> dict[str, int]:
@@ -99,7 +100,7 @@ def _rolling(results: Results) -> dict[str, Any]:
         f"ins_exp_raw_difference_{band}": f"avg(ins_coherence_{band} - exp_coherence_{band})"
         for band in BANDS
     }
-    flat = _row(results, "rolling", windows="count(*)", **_means(Rolling), **paired)
+    flat = _row(results, "rolling", windows="count(*)", **_means(results, Rolling), **paired)
     verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
     counts = Counter(results.query(f"SELECT {verdicts} FROM rolling"))
     phases = {}
@@ -118,7 +119,9 @@ def _blocks(results: Results, event_type: type) -> dict[str, Any]:
     table = KIND_OF[event_type].table
     counts = {"blocks": "count(*)", "usable": "count(nullif(status, 'withheld'))"}
     reasons = results.query(f"SELECT status, reasons, count(*) FROM {table} GROUP BY 1, 2")
-    return _row(results, table, **counts, **_means(event_type)) | {"withheld": _withheld(reasons)}
+    return _row(results, table, **counts, **_means(results, event_type)) | {
+        "withheld": _withheld(reasons)
+    }
 
 
 def _warnings(results: Results) -> list[dict[str, Any]]:

@@ -12,5 +12,5 @@ def write_report(folder: Path, summary: Summary | None = None) -> Path:
     """Write the report beside the store. Pass the summary if it has just been made."""
     with Results(folder) as results, replacing(folder / REPORT_FILE) as file:
         text = "\n".join(summary_lines(summary or summarise(results)))
-        file.write(f"<!doctype html><meta charset=utf-8><pre>{escape(text)}</pre>")
+        file.write(f"<!doctype html><meta charset=utf-8><pre>{escape(text)}</pre>".encode())
     return folder / REPORT_FILE

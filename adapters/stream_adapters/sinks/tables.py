@@ -1,89 +1,81 @@
-"""The CSV tables and `summary.json`, made from one snapshot of a store.
-
-A day has two million cells. SQLite prints each row itself, so that Python handles three objects
-a row instead of one a cell, and only a page of rows is in memory at a time.
-"""
+"""The CSV tables and `summary.json`, made a page of rows at a time from a snapshot of a store."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import tzinfo
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from stream_adapters.records import Column, Kind, iso_time
+from stream_adapters.sinks.csv_lines import Cells, csv_lines
 from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.folder import SUMMARY_FILE, replacing
-from stream_adapters.sinks.store.layout import STORED, value_type
+from stream_adapters.sinks.store.layout import STORED, quoted, value_type
 from stream_adapters.summary import Summary, summarise
 from stream_adapters.text import printable, spreadsheet_text
-from stream_engine.events import Notice, Spectrum
+from stream_engine.arrays import Floats
 
-PAGE_ROWS = 2000
-PRINTF_CELLS = 64  # SQLite allows a function about a hundred arguments
-MINUTE_MS = 60_000
-_TIMES = ("t", "t_start", "t_ins", "t_exp", "t_end")
-_FREE_TEXT = (Notice, Spectrum)  # all other text is the engine's own codes, with no comma in them
+PAGE_CELLS = 25_000
+DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
+"""Times are written to the microsecond."""
+_SECONDS = [f"{second:02}." for second in range(60)]
+_MILLISECONDS = [f"{ms:03}" for ms in range(1000)]
 
 
 def export_tables(folder: Path) -> Summary:
     """Write every table and the summary beside the store, and return the summary."""
     with Results(folder) as results:
-        results.define("text_cell", _text_cell)
         for kind in STORED:
             with replacing(folder / f"{kind.table}.csv") as file:
-                file.write(",".join(("t", "time", *kind.names[1:])) + "\n")
+                file.write(",".join(("t", "time", *kind.names[1:])).encode() + b"\n")
                 file.writelines(_pages(results, kind))
         summary = summarise(results)
     with replacing(folder / SUMMARY_FILE) as file:
-        file.write(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        file.write(json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
     return summary
 
 
-def _pages(results: Results, kind: Kind) -> Iterator[str]:
-    t, *others = (_cell(kind, column) for column in kind.columns)
-    rest = " || ',' || ".join(
-        _printf(others[first : first + PRINTF_CELLS])
-        for first in range(0, len(others), PRINTF_CELLS)
-    )
-    rows = results.query(f"SELECT t, {_printf([t])}, {rest} FROM {kind.table} ORDER BY t")
-    while page := rows.fetchmany(PAGE_ROWS):
-        yield "".join(_lines(results, page))
-
-
-def _lines(results: Results, page: list[tuple[float, str, str]]) -> Iterator[str]:
-    """Put `time` into each row, asking the calendar only when the minute changes."""
-    start = results.header.start
-    if start is None:
-        yield from (f"{t_text},,{rest}\n" for _, t_text, rest in page)
+def _pages(results: Results, kind: Kind) -> Iterator[bytes]:
+    names = results.filled_columns(kind)
+    if not names:
         return
-    current, before, after = None, "", ""
-    for t, t_text, rest in page:
-        minute, ms = divmod(round((start + t) * 1000), MINUTE_MS)
-        if minute != current:
-            current = minute
-            before, _, after = str(iso_time(0, minute * 60, results.zone)).partition("00.000")
-        digits = str(100_000 + ms)
-        yield f"{t_text},{before}{digits[1:3]}.{digits[3:]}{after},{rest}\n"
+    rows = results.query(f"SELECT {quoted(names)} FROM {kind.table} ORDER BY t")
+    while page := rows.fetchmany(PAGE_CELLS // len(names)):
+        stored = dict(zip(names, zip(*page, strict=True), strict=True))
+        t, *others = ([_cells(c, stored[c.name])] if c.name in stored else [] for c in kind.columns)
+        start = results.header.start
+        time = [] if start is None else _clock_times(start + t[0].values, results.zone)
+        yield csv_lines([t, time, *others])
 
 
-def _cell(kind: Kind, column: Column) -> tuple[str, str]:
-    """The `printf` format and the SQL expression of a column. `%s` prints NULL as nothing."""
-    name, held = f'"{column.name}"', value_type(column)
-    if column.name in _TIMES:
-        return "%!.6f", name  # to the microsecond, with no trailing zeros
-    if column.name == "rr_ms":
-        return "%s", f"CASE WHEN {name} NOTNULL THEN printf('%!.3f', {name}) END"
+def _cells(column: Column, stored: Sequence[Any]) -> Cells:
+    held = value_type(column)
+    if held in (str, tuple):
+        codes = {text: code for code, text in enumerate(set(stored))}
+        values = np.fromiter(map(codes.get, stored), float, len(stored))
+        return Cells(values, words=list(map(text_cell, codes)))
+    values = np.fromiter(stored, float, len(stored))
     if held is bool:
-        return "%s", f"CASE {name} WHEN 1 THEN 'true' WHEN 0 THEN 'false' END"
-    if held in (str, tuple) and kind.event_type in _FREE_TEXT:
-        return "%s", f"text_cell({name})"
-    return "%s", name
+        return Cells(values, words=("false", "true"))
+    return Cells(values, DECIMALS[column.name]) if column.name in DECIMALS else Cells(values)
 
 
-def _printf(cells: list[tuple[str, str]]) -> str:
-    formats, expressions = zip(*cells, strict=True)
-    return f"printf('{','.join(formats)}', {', '.join(expressions)})"
+def _clock_times(unix_s: Floats, zone: tzinfo) -> list[Cells]:
+    """ISO times in four parts, so that the calendar is asked only once for each minute."""
+    seconds, ms = np.divmod(np.rint(unix_s * 1000), 1000)
+    minutes, minute = np.unique(seconds // 60, return_inverse=True)
+    around = [str(iso_time(0, 60 * whole, zone)).partition("00.000") for whole in minutes.tolist()]
+    return [
+        Cells(minute.astype(float), words=[date for date, _, _ in around]),
+        Cells(seconds % 60, words=_SECONDS),
+        Cells(ms, words=_MILLISECONDS),
+        Cells(minute.astype(float), words=[offset for _, _, offset in around]),
+    ]
 
 
-def _text_cell(text: str | None) -> str:
-    if not text:
-        return ""
-    return '"' + spreadsheet_text(printable(text, len(text))).replace('"', '""') + '"'
+def text_cell(text: str | None) -> str:
+    """Text as one CSV cell on one line, which no spreadsheet takes for a formula."""
+    cell = spreadsheet_text(printable(text, len(text))) if text else ""
+    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in ',;"') else cell

@@ -2,12 +2,11 @@
 
 from stream_adapters.sinks.store.folder import StorageError, find_stores, has_store
 from stream_adapters.sinks.store.layout import Header
-from stream_adapters.sinks.store.reader import Letter, Results, is_done
+from stream_adapters.sinks.store.reader import Results, is_done
 from stream_adapters.sinks.store.writer import Store
 
 __all__ = [
     "Header",
-    "Letter",
     "Results",
     "StorageError",
     "Store",

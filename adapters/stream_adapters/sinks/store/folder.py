@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO
 
 from stream_adapters.sinks.store.layout import STORED
 from stream_engine.errors import InputError
@@ -119,7 +119,7 @@ def draft_of(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """Write a text file so that readers find the old one or the new one, never a part."""
-    with draft_of(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file so that readers find the old one or the new one, never a part."""
+    with draft_of(path) as draft, draft.open("wb") as file:
         yield file

@@ -10,7 +10,7 @@ miss, and readers ignore what they do not know. Any other change needs a step in
 
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from pathlib import Path
 from types import NoneType, UnionType
@@ -58,6 +58,11 @@ def value_type(column: Column) -> type:
         hint = next(option for option in get_args(hint) if option is not NoneType)
     held: type = str if get_origin(hint) is Literal else get_origin(hint) or hint
     return held
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Column names as an SQL list. Some, such as `order`, are keywords."""
+    return ", ".join(f"[{name}]" for name in names)
 
 
 def columns_in(db: sqlite3.Connection, kind: Kind) -> set[str]:

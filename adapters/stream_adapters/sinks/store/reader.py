@@ -4,8 +4,7 @@ import json
 import math
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -15,22 +14,12 @@ from stream_adapters.records import KIND_OF, Kind
 from stream_adapters.sinks.store import layout
 from stream_adapters.sinks.store.folder import STORE_FILE, has_store
 from stream_engine.errors import InputError
-from stream_engine.events import Event
 from stream_engine.settings import Settings
 
 E = TypeVar("E")
 
 BUSY_TIMEOUT_S = 10.0  # far longer than the recovery or checkpoint that one may have to wait for
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-
-@dataclass(frozen=True, slots=True)
-class Letter:
-    """A stored result on its way out. Its `id` is the same however often it is sent."""
-
-    seq: int
-    id: str
-    event: Event
 
 
 def refuse_if_damaged(error: BaseException | None, path: Path) -> None:
@@ -85,6 +74,7 @@ class Results:
         except sqlite3.Error as error:
             refuse_if_damaged(error, self.path)
             raise InputError(f"cannot read {self.path}: {error}. Check its permissions.") from None
+        self._filled: dict[Kind, list[str]] = {}
         self.zone = ZoneInfo(self.header.settings.timezone)
 
     def _connect(self) -> sqlite3.Connection:
@@ -113,9 +103,18 @@ class Results:
     def query(self, sql: str, *parameters: object) -> sqlite3.Cursor:
         return self._db.execute(sql, parameters)
 
-    def define(self, name: str, function: Callable[[Any], str]) -> None:
-        """Let queries call a function of one value."""
-        self._db.create_function(name, 1, function)
+    def filled_columns(self, kind: Kind) -> list[str]:
+        """The columns that have a value anywhere. Without surrogates, half of them have none."""
+        if kind not in self._filled:
+            empty = list(kind.names)
+            while empty:
+                any_value = " OR ".join(f"[{name}] NOTNULL" for name in empty)
+                sql = f"SELECT {layout.quoted(empty)} FROM {kind.table} WHERE {any_value} LIMIT 1"
+                if not (row := self.query(sql).fetchone()):
+                    break
+                empty = [name for name, value in zip(empty, row, strict=True) if value is None]
+            self._filled[kind] = [name for name in kind.names if name not in empty]
+        return self._filled[kind]
 
     def events(self, event_type: type[E], since: float = -math.inf) -> Iterator[E]:
         """The events of one kind from a time on, in order of time."""

@@ -7,6 +7,7 @@ In WAL mode a commit is a write to the operating system with no wait for the dis
 import heapq
 import json
 import os
+import random
 import re
 import sqlite3
 import threading
@@ -14,7 +15,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -31,9 +32,9 @@ from stream_adapters.sinks.store.folder import (
     make_room,
     storage_errors,
 )
+from stream_adapters.sinks.store.inserts import insert
 from stream_adapters.sinks.store.reader import (
     BUSY_TIMEOUT_S,
-    Letter,
     newest_time,
     refuse_if_damaged,
     select,
@@ -42,7 +43,6 @@ from stream_engine import __version__
 from stream_engine.errors import InputError
 from stream_engine.events import (
     Baroreflex,
-    DayNight,
     Epoch,
     Event,
     Granger,
@@ -56,9 +56,17 @@ from stream_engine.settings import Settings
 HOUR_S = 3600.0
 DAY_S = 24 * HOUR_S
 CACHE_KIB = 128  # appends touch only the last page of each table, and a ward has many stores
-WAL_PAGES = 256  # 1 MB of log between checkpoints, which are the only waits for the disk
-BULK_ROWS = 16  # from here on, leaving out empty columns repays preparing another statement
+# A checkpoint is the only wait for the disk. Each store draws the length of log at which it makes
+# one, so that the stores of a ward do not all wait at the same moment.
+WAL_PAGES = range(192, 576)
 _CREDENTIALS = re.compile(r"(?<=://)\S*@")
+
+
+@dataclass(frozen=True, slots=True)
+class Letter:
+    seq: int
+    id: str
+    event: Event
 
 
 class Store:
@@ -74,10 +82,11 @@ class Store:
         held.callback(self._db.close)
         try:
             version = layout.check_format(self._db, self._path)
+            pages = random.choice(WAL_PAGES)
             self._db.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; "
-                f"PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = {WAL_PAGES}; "
-                f"PRAGMA journal_size_limit = {2 * WAL_PAGES * 4096}"
+                f"PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = {pages}; "
+                f"PRAGMA journal_size_limit = {2 * pages * 4096}"
             )
             layout.bring_up_to_date(self._db, version)
             self.header = layout.read_header(self._db)
@@ -87,7 +96,7 @@ class Store:
         except sqlite3.Error as error:
             refuse_if_damaged(error, self._path)
             raise
-        self._delivered = self.header.delivered
+        self._delivered = self._delivered_on_disk = self.header.delivered
         self._next_seq = max(self._delivered, self._last_seq) + 1
         self._held = held.pop_all()
 
@@ -141,17 +150,17 @@ class Store:
         store._next_seq = max(store._next_seq, time.time_ns() // 1000)
         return store
 
-    def append(self, events: Sequence[Event], *, delivered: int = 0) -> list[int | None]:
+    def append(self, events: Sequence[Event], *, delivered: int = 0) -> list[Letter]:
         """Store all of these results, or none if there is a `StorageError`.
 
         A result whose time is stored already is left out, but for hourly and day-night rows,
-        which replace the earlier ones. Gives the `seq` of each event that entered the outbox, and
-        None for the others. `delivered` does the work of `mark_delivered` in the same commit.
+        which replace the earlier ones. Gives what entered the outbox, in order. `delivered` does
+        the work of `mark_delivered` in the same commit.
         """
         places: dict[type, list[int]] = defaultdict(list)
         for place, event in enumerate(events):
             places[type(event)].append(place)
-        seqs: list[int | None] = [None] * len(events)
+        posted: list[int] = []
         with self._mutex:
             self._delivered = max(self._delivered, delivered)
             first = self._next_seq
@@ -160,34 +169,25 @@ class Store:
                 for event_type, found in places.items():
                     kind = KIND_OF[event_type]
                     if kind in layout.PUBLISHED:
-                        for seq in self._post(kind, {first + at: events[at] for at in found}):
-                            seqs[seq - first] = seq
+                        posted += self._post(kind, {first + at: events[at] for at in found})
                     elif kind.table:
-                        self._insert(kind, kind.names, _rows(kind, [events[at] for at in found]))
-                if self._delivered > self.header.delivered:
+                        rows = _rows(kind, [events[at] for at in found])
+                        insert(self._db, kind, kind.names, rows)
+                if self._delivered > self._delivered_on_disk:
                     layout.write_header(self._db, {"delivered": self._delivered})
-            if self._delivered > self.header.delivered:
-                self.header = replace(self.header, delivered=self._delivered)
-            self._last_seq = max(filter(None, seqs), default=self._last_seq)
-        return seqs
+            self._delivered_on_disk = self._delivered
+            self._last_seq = max(posted, default=self._last_seq)
+        return [self._letter(seq, events[seq - first]) for seq in sorted(posted)]
 
     def _post(self, kind: Kind, numbered: Mapping[int, Any]) -> list[int]:
         """Insert events under their `seq`, and give the `seq` of those that were new."""
         if kind.event_type is Notice:
             numbered = {seq: _encodable(n) for seq, n in numbered.items() if not self._is_repeat(n)}
         rows = [(seq, *kind.row(event)) for seq, event in numbered.items()]
-        if self._insert(kind, ("seq", *kind.names), rows) == len(rows):
+        if insert(self._db, kind, ("seq", *kind.names), rows) == len(rows):
             return list(numbered)
         kept = self._db.execute(f"SELECT seq FROM {kind.table} WHERE seq >= ?", (min(numbered),))
         return [seq for (seq,) in kept]
-
-    def _insert(self, kind: Kind, names: Sequence[str], rows: list[tuple[Any, ...]]) -> int:
-        if len(rows) >= BULK_ROWS:
-            names, rows = _without_empty_columns(names, rows)
-        conflict = "REPLACE" if kind.event_type in (Hourly, DayNight) else "IGNORE"
-        quoted, marks = '", "'.join(names), ", ".join("?" * len(names))
-        sql = f'INSERT OR {conflict} INTO {kind.table} ("{quoted}") VALUES ({marks})'
-        return self._db.executemany(sql, rows).rowcount if rows else 0
 
     def _is_repeat(self, notice: Notice) -> bool:
         """Whether signal that was sent again raised this notice before the restart.
@@ -228,10 +228,7 @@ class Store:
             clause = "WHERE seq > ? ORDER BY seq LIMIT ?"
             tables = [list(select(self._db, k, clause, after, limit)) for k in layout.PUBLISHED]
         oldest = islice(heapq.merge(*tables, key=itemgetter(0)), limit)
-        return [Letter(seq, self.message_id(seq), event) for seq, event in oldest]
-
-    def message_id(self, seq: int) -> str:
-        return f"{self.header.store_id}-{seq}"
+        return [self._letter(seq, event) for seq, event in oldest]
 
     def mark_delivered(self, seq: int) -> None:
         """Note that every result up to this one has arrived."""
@@ -257,6 +254,9 @@ class Store:
     def _read(self, event_type: type, clause: str, *parameters: object) -> list[Any]:
         return [event for _, event in select(self._db, KIND_OF[event_type], clause, *parameters)]
 
+    def _letter(self, seq: int, event: Event) -> Letter:
+        return Letter(seq, f"{self.header.store_id}-{seq}", event)
+
     def _highest_seq(self, kind: Kind) -> int:
         return int(self._db.execute(f"SELECT max(seq) FROM {kind.table}").fetchone()[0] or 0)
 
@@ -270,21 +270,6 @@ def _rows(kind: Kind, events: list[Any]) -> list[tuple[Any, ...]]:
 def _encodable(notice: Notice) -> Notice:
     """A message may quote a file name whose bytes are not text."""
     return replace(notice, message=notice.message.encode(errors="backslashreplace").decode())
-
-
-def _without_empty_columns(
-    names: Sequence[str], rows: list[tuple[Any, ...]]
-) -> tuple[tuple[str, ...], list[tuple[Any, ...]]]:
-    """Binding None is slow, and without surrogates half of a rolling row is None."""
-    kept = [
-        index
-        for index, value in enumerate(rows[0])
-        if value is not None or list(map(itemgetter(index), rows)).count(None) < len(rows)
-    ]
-    if len(kept) == len(names):
-        return tuple(names), rows
-    pick = itemgetter(*kept)
-    return pick(names), list(map(pick, rows))
 
 
 def _check_resumable(header: layout.Header, settings: Settings, folder: Path) -> None:
