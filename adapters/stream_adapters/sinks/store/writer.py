@@ -15,7 +15,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -43,6 +43,8 @@ from stream_engine import __version__
 from stream_engine.errors import InputError
 from stream_engine.events import (
     Baroreflex,
+    Beat,
+    Breath,
     Epoch,
     Event,
     Granger,
@@ -51,6 +53,7 @@ from stream_engine.events import (
     Rolling,
     Spectrum,
 )
+from stream_engine.ports import Letter
 from stream_engine.settings import Settings
 
 HOUR_S = 3600.0
@@ -60,13 +63,6 @@ CACHE_KIB = 128  # appends touch only the last page of each table, and a ward ha
 # one, so that the stores of a ward do not all wait at the same moment.
 WAL_PAGES = range(192, 576)
 _CREDENTIALS = re.compile(r"(?<=://)\S*@")
-
-
-@dataclass(frozen=True, slots=True)
-class Letter:
-    seq: int
-    id: str
-    event: Event
 
 
 class Store:
@@ -208,10 +204,10 @@ class Store:
             hours = self._read(Hourly, "WHERE t >= ? ORDER BY t", self.t - DAY_S - HOUR_S)
             since = max((hour.t + HOUR_S for hour in hours if not hour.partial), default=-HOUR_S)
             events = hours
-            for event_type in (Epoch, Rolling):
-                events += self._read(event_type, "WHERE t >= ? ORDER BY t", since)
-            for block_type in (Granger, Baroreflex):
-                events += self._read(block_type, "ORDER BY t DESC LIMIT 1")
+            for averaged in (Epoch, Rolling):
+                events += self._read(averaged, "WHERE t >= ? ORDER BY t", since)
+            for event_type in (Granger, Baroreflex, Beat, Breath):
+                events += self._read(event_type, "ORDER BY t DESC LIMIT 1")
         return events
 
     @property
