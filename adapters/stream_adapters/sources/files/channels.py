@@ -67,14 +67,18 @@ def role_of(label: str, unit: str = "") -> Channel | None:
 
 def _listing(signals: Sequence[Signal], indices: Sequence[int] | None = None) -> str:
     indices = range(len(signals)) if indices is None else indices
-    names = [f"{i} '{printable(signals[i].label, 60)}'" for i in indices[:MAX_LISTED]]
+    names = [f"{i} '{printable(signals[i].name, 60)}'" for i in indices[:MAX_LISTED]]
     return ", ".join(names) + (", ..." if len(indices) > MAX_LISTED else "")
 
 
 def _named(signals: Sequence[Signal], role: Channel, name: str) -> int:
     """The signal with this label, however it is spelled, or else with this index."""
     for spelling in (str.strip, _words):
-        found = [i for i, s in enumerate(signals) if spelling(s.label) == spelling(name) != ""]
+        found = [
+            i
+            for i, s in enumerate(signals)
+            if spelling(name) in filter(None, map(spelling, (s.label, s.name, s.stream)))
+        ]
         if len(found) == 1:
             return found[0]
         if found:
@@ -94,7 +98,7 @@ def _rate_problem(signal: Signal, role: Channel) -> str | None:
     if low <= signal.fs <= high:
         return None
     return (
-        f"'{printable(signal.label, 60)}' is sampled at {signal.fs:g} Hz, but "
+        f"'{printable(signal.name, 60)}' is sampled at {signal.fs:g} Hz, but "
         f"{CHANNEL_NAMES[role]} needs {low:g} to {high:g} Hz"
     )
 

@@ -1,5 +1,6 @@
 """What each file format provides, and the few things that the formats share."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,12 @@ class Signal:
     label: str
     fs: float
     unit: str = ""
+    stream: str = ""
+    """The name of the stream that holds it, in a file of several streams."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.stream}:{self.label}" if self.stream else self.label
 
 
 class Reader(Protocol):
@@ -64,6 +71,24 @@ def library_errors(form: str) -> Iterator[None]:
             f"it cannot be read as {form} ({str(error) or type(error).__name__}): "
             "check that it is whole and of that format"
         ) from error
+
+
+@contextmanager
+def logged_warnings(library: str, warnings: list[str]) -> Iterator[None]:
+    """Collect what a library logs about a file, in place of letting it print."""
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if (message := f"{library}: {record.getMessage()}") not in warnings:
+                warnings.append(message)
+
+    logger = logging.getLogger(library)
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [Collector(logging.WARNING)], False
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = before
 
 
 def cut(chunk: Chunk, seconds: float) -> Iterator[Chunk]:
