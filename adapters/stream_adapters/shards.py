@@ -59,7 +59,7 @@ class Claim:
     def payload(self) -> str:
         return json.dumps({"service": self.service, "shard": str(self.shard), "rank": self._rank()})
 
-    def must_answer(self, payload: bytes) -> bool:
+    def must_answer(self, payload: bytes | bytearray) -> bool:
         """Whether another claim clashes and ranks lower. One that ranks higher is an error."""
         try:
             other = json.loads(payload)

@@ -86,7 +86,8 @@ class Service:
             asyncio.create_task(self._keep_running(type(s).__name__, partial(s.run, self)))
             for s in sources
         ]
-        for task in (work, *outputs, asyncio.gather(*inputs, return_exceptions=True)):
+        asyncio.gather(*inputs, return_exceptions=True).add_done_callback(lambda _: self.stop())
+        for task in (work, *outputs):
             task.add_done_callback(lambda _: self.stop())
         try:
             await self._stopping.wait()

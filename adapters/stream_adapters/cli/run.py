@@ -13,6 +13,8 @@ from stream_engine.errors import InputError
 if TYPE_CHECKING:
     from stream_adapters.sources.options import LslInput
 
+DEFAULT_CONFIG = Path("cardioresp.toml")
+
 
 def _stream(signal: str) -> Any:
     return typer.Option(metavar="NAME[:CHANNEL]", help=f"The LSL stream with the {signal}.")
@@ -20,7 +22,8 @@ def _stream(signal: str) -> Any:
 
 def run(
     config_file: Annotated[
-        Path | None, typer.Argument(metavar="[CONFIG.toml]", help="As 'init' writes it.")
+        Path | None,
+        typer.Argument(metavar="[CONFIG.toml]", help=f"With no other input, {DEFAULT_CONFIG}."),
     ] = None,
     mqtt: Annotated[
         str | None,
@@ -57,6 +60,10 @@ def run(
     from stream_adapters.live import serve
     from stream_adapters.sources.options import MqttInput
 
+    streams = {"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure}
+    names_streams = any(name is not None for name in streams.values())
+    if not (config_file or mqtt or names_streams) and DEFAULT_CONFIG.exists():
+        config_file = DEFAULT_CONFIG
     if config_file:
         from stream_adapters.config.loading import load_config
 
@@ -67,8 +74,7 @@ def run(
         broker = replace(config.broker, url=mqtt) if config.broker else BrokerSettings(url=mqtt)
         config = replace(config, broker=broker)
 
-    streams = {"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure}
-    if any(name is not None for name in streams.values()):
+    if names_streams:
         config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, streams),))
     elif subject is not None and config.lsl_in:
         config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, {}),))

@@ -6,6 +6,7 @@ converted: "5" is not a number and 1 is not true.
 """
 
 import codecs
+import json
 import operator
 import tomllib
 from collections.abc import Mapping
@@ -147,7 +148,7 @@ def _explain(detail: Mapping[str, Any], table: dict[str, Any]) -> str:
         return f"{where} must be {key.wanted}: put its keys under {brackets}"
     near = get_close_matches(str(value).lower(), key.words, n=1)
     # A password pasted into the wrong place must not reach a log.
-    shown = "" if where.startswith("broker.") else f", not {str(value)[:60]!r}"
+    shown = "" if where.startswith("broker.") else f", not {json.dumps(value, default=str)[:60]}"
     return f"{where} must be {key.wanted}{shown}" + (f'. Did you mean "{near[0]}"?' if near else "")
 
 

@@ -28,13 +28,15 @@ class Wiring:
         self._mqtt_in = config.mqtt_in or (None if sources or config.lsl_in else MqttInput())
         self._check()
         self.id = config.service_id or self._default_id()
-        self.stores = self.out and Stores(
-            self.out,
-            config.analysis,
-            shard=self._shard,
-            source=self.inputs,
-            publishing=config.broker is not None,
-        )
+        self.stores: Stores | None = None
+        if self.out:
+            self.stores = Stores(
+                self.out,
+                config.analysis,
+                shard=self._shard,
+                source=self.inputs,
+                publishing=config.broker is not None,
+            )
         self.service = Service(
             config.analysis, limits=config.limits, storage=self.stores, rules=config.rules
         )

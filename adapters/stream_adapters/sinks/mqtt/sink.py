@@ -171,7 +171,7 @@ class MqttSink:
 
     async def _session(self, client: Client) -> None:
         self._connected, self._online = True, False
-        self._newest = {**self._standing, **self._newest}
+        self._newest.update(self._standing.items())
         tasks = [asyncio.create_task(job(client)) for job in (self._send, self._stand_by)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
