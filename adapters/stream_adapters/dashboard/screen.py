@@ -12,6 +12,7 @@ from stream_adapters.dashboard.ward import GOOD_LINKS, LINKS, Ward
 DISCLAIMER = "research software, not a medical device"
 SMALLEST = (80, 20)
 WARD_EVENT_ROWS = 2
+FAST = 4.0  # times real time; uneven delivery alone can seem nearly this fast
 
 
 class Screen:
@@ -115,6 +116,8 @@ class Screen:
             state, ink = f"STALE: {subject.lapse}", Ink.ERROR
         else:
             state, ink = f"{header.glyphs.live} {subject.clock(subject.t)}", Ink.GOOD
+            if subject.speed > FAST:
+                state += f" fast-forward x{float(f'{subject.speed:.1g}'):.0f}"
             if news.has_losses(subject):
                 state, ink = f"{state} packets lost", Ink.WARNING
         self._draw_header(header, subject.name, state, ink)

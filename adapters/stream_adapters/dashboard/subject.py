@@ -33,6 +33,7 @@ RECENT_BEATS, RECENT_BEATS_S = 8, 12.0
 RECENT_BREATHS, RECENT_BREATHS_S = 5, 60.0
 LONGEST_BREATH_S = 20.0
 TIMED_LABELS = ("normal", "ectopic", "irregular")  # real beats, whose intervals make up the rate
+SPEED_OVER_S = 2.0
 KEPT_HOURS = 48
 KEPT_NOTICES = 100
 
@@ -47,6 +48,8 @@ class Subject:
         self.heard_at: float | None = None
         self.lapse: str | None = "no data yet"
         """Why nothing is current, or None while it is."""
+        self.speed = 1.0
+        """Seconds of signal in each real one, lately."""
         self.status: SubjectStatus | None = None
         self.traces: dict[Channel, Trace] = {"ecg": Trace(12.0), "resp": Trace(62.0)}
         self.beat_marks: deque[float] = deque(maxlen=64)
@@ -59,6 +62,7 @@ class Subject:
         self._breaths: deque[Breath] = deque(maxlen=RECENT_BREATHS)
         self._rolling: Rolling | None = None
         self._rolling_seen = 0
+        self._timed_from: tuple[float, float] | None = None
         self._spectra: dict[str, Spectrum] = {}
         self._granger: Granger | None = None
         self._baroreflex: Baroreflex | None = None
@@ -74,6 +78,12 @@ class Subject:
             self.status, self.t = batch.status, max(self.t, batch.status.t)
         if self.t > before:
             self.heard_at = now
+            self._time(now)
+
+    def _time(self, now: float) -> None:
+        since, t = self._timed_from = self._timed_from or (now, self.t)
+        if now - since >= SPEED_OVER_S:
+            self.speed, self._timed_from = (self.t - t) / (now - since), (now, self.t)
 
     def _take_event(self, event: Event) -> None:
         match event:

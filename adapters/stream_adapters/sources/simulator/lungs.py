@@ -17,6 +17,7 @@ from stream_engine.arrays import Floats
 TIDAL_L = 0.5
 INS_SHARE = 0.40  # of a breath; outflow and the pause share the rest
 PAUSE_SHARE = 0.12
+BRAKING = 0.2  # relative SD of the outflow's pace, which the larynx varies
 MEMORY = 0.4  # correlation of successive breaths' lengths
 HISTORY_S = 180.0  # breathing begins this long before t = 0, for the slowest piezo to settle
 FINE_HZ = 25.0  # the grid on which first-order lags are worked out
@@ -34,6 +35,7 @@ class TrueBreath(NamedTuple):
     t_pause: float
     t_next: float
     litres: float
+    braking: float
 
 
 def breaths(scenario: Scenario) -> Iterator[TrueBreath]:
@@ -41,7 +43,7 @@ def breaths(scenario: Scenario) -> Iterator[TrueBreath]:
     random = scenario.random("lungs")
     t, drift, place_in_burst = -HISTORY_S, 0.0, 0
     while True:
-        length_z, ins_z, depth_z = np.clip(random.standard_normal(3), -2.5, 2.5).tolist()
+        length_z, ins_z, depth_z, braking_z = random.standard_normal(4).clip(-2.5, 2.5).tolist()
         drift = MEMORY * drift + math.sqrt(1 - MEMORY**2) * length_z
         variation = scenario.breath_variation * scenario.by_hour(t, day=1.15, night=0.85)
         length_s = 60 / scenario.breath_rate * scenario.by_hour(t, day=0.92, night=1.0)
@@ -56,7 +58,8 @@ def breaths(scenario: Scenario) -> Iterator[TrueBreath]:
             if start <= t_next < end:
                 t_next = end
         ins_s = length_s * INS_SHARE * math.exp(0.4 * variation * ins_z)
-        yield TrueBreath(t, t + ins_s, t + length_s * (1 - PAUSE_SHARE), t_next, litres)
+        t_pause = t + length_s * (1 - PAUSE_SHARE)
+        yield TrueBreath(t, t + ins_s, t_pause, t_next, litres, BRAKING * braking_z)
         t = t_next
 
 
@@ -81,25 +84,28 @@ class Lungs:
             self._held.popleft()
         self._table = np.array(self._held)
 
-    def _progress(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each time: its breath's row, and how far inflow and outflow have got, 0 to 1."""
+    def _progress(self, t: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each time's breath, how far inflow and outflow have got (0 to 1), and outflow's pace."""
         row = self._table[np.searchsorted(self._table[:, 0], t, side="right") - 1].T
         t_ins, t_exp, t_pause = row[:3]
         inhaled = np.clip((t - t_ins) / (t_exp - t_ins), 0, 1)
-        return row, inhaled, np.clip((t - t_exp) / (t_pause - t_exp), 0, 1)
+        elapsed, braking = np.clip((t - t_exp) / (t_pause - t_exp), 0, 1), row[5]
+        turn = 2 * np.pi * elapsed
+        exhaled = elapsed - braking * np.sin(turn) / (2 * np.pi)
+        return row, inhaled, exhaled, (1 - braking * np.cos(turn)) / (t_pause - t_exp)
 
     def volume(self, t: Floats) -> Floats:
         """Litres above the resting level."""
-        row, inhaled, exhaled = self._progress(t)
+        row, inhaled, exhaled, _ = self._progress(t)
         filled = (1 - np.cos(np.pi * inhaled)) / 2
         litres: Floats = row[4] * filled * (1 - exhaled) ** 3 * (1 + 3 * exhaled)
         return litres
 
     def flow(self, t: Floats) -> Floats:
         """The volume's derivative, in L/s."""
-        (t_ins, t_exp, t_pause, _, litres), inhaled, exhaled = self._progress(t)
+        (t_ins, t_exp, _, _, litres, _), inhaled, exhaled, pace = self._progress(t)
         inflow = np.pi / 2 * np.sin(np.pi * inhaled) / (t_exp - t_ins)
-        outflow = 12 * exhaled * (1 - exhaled) ** 2 / (t_pause - t_exp)
+        outflow = 12 * exhaled * (1 - exhaled) ** 2 * pace
         flow: Floats = litres * (inflow - outflow)
         return flow
 

@@ -50,10 +50,10 @@ class Scenario(Checked):
 
     heart_rate: Annotated[float, "Beats a minute", Range(25, 240)] = 68.0
     rsa_ins_ms: Annotated[float, "RR shortening at a typical peak inflow", Range(0, 400)] = 110.0
-    rsa_exp_ms: Annotated[float, "RR lengthening at an equal outflow", Range(0, 400)] = 60.0
+    rsa_exp_ms: Annotated[float, "RR lengthening at an equal outflow", Range(0, 400)] = 85.0
     lf_ms: Annotated[float, "SD of RR's own rhythm near 0.1 Hz", Range(0, 200)] = 18.0
     vlf_ms: Annotated[float, "SD of RR's slow wander", Range(0, 200)] = 20.0
-    jitter_ms: Annotated[float, "SD of RR's beat-to-beat noise", Range(0, 200)] = 9.0
+    jitter_ms: Annotated[float, "SD of RR's beat-to-beat noise", Range(0, 200)] = 6.0
     ventricular_share: Annotated[float, "Chance of a wide, premature beat", Range(0, 1)] = 0.0
     atrial_share: Annotated[float, "Chance of a narrow, premature beat", Range(0, 1)] = 0.0
     fibrillation: Annotated[tuple[Span, ...], "Starts and ends of atrial fibrillation"] = ()

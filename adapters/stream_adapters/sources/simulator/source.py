@@ -3,10 +3,14 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain, count, takewhile
 
 from stream_adapters.sources.simulator.scenario import Scenario
-from stream_adapters.sources.simulator.subject import simulate
+from stream_adapters.sources.simulator.subject import cut_at
 from stream_engine.ports import Inbox
+
+FAST_SPEED = 600.0  # an hour in six seconds
+FAST_PACKET_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,8 @@ class SimulatorSource:
     """Simulated seconds in each real one; infinity is as fast as the service can take them."""
     packet_s: float = 0.25
     """Simulated seconds in each packet."""
+    fast_forward_s: float = 0.0
+    """So much of the beginning is played at `FAST_SPEED` instead."""
 
     async def run(self, inbox: Inbox) -> None:
         async with asyncio.TaskGroup() as players:
@@ -25,8 +31,14 @@ class SimulatorSource:
                 players.create_task(self._play(inbox, subject, scenario))
 
     async def _play(self, inbox: Inbox, subject: str, scenario: Scenario) -> None:
-        clock = asyncio.get_running_loop().time
-        began = clock()
-        for chunk in simulate(scenario, self.packet_s):
-            await asyncio.sleep(began + chunk.t_end / self.speed - clock())
+        clock, fast_s = asyncio.get_running_loop().time, self.fast_forward_s
+        fast_ends = takewhile(lambda end: end <= fast_s, count(FAST_PACKET_S, FAST_PACKET_S))
+        ends = chain(fast_ends, (fast_s + step * self.packet_s for step in count(1)))
+        began = zero = clock()
+        for chunk in cut_at(scenario, ends):
+            if chunk.t_end <= fast_s:
+                await asyncio.sleep(began + chunk.t_end / FAST_SPEED - clock())
+                zero = clock() - fast_s / self.speed  # time lost here is not made up later
+            else:
+                await asyncio.sleep(zero + chunk.t_end / self.speed - clock())
             await inbox.put(subject, replace(chunk, t=scenario.start + chunk.t), wait=True)

@@ -1,7 +1,7 @@
 """A scenario's samples, and the truth behind them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count, takewhile
 
@@ -43,13 +43,18 @@ def simulate(scenario: Scenario, chunk_s: float = 10.0) -> Iterator[Chunk]:
     """The recording, each channel in turn giving its next `chunk_s` seconds. `t` starts at 0."""
     if not chunk_s > 0:
         raise InputError(f"chunk_s must be above 0, not {chunk_s}")
+    return cut_at(scenario, (step * chunk_s for step in count(1)))
+
+
+def cut_at(scenario: Scenario, ends: Iterable[float]) -> Iterator[Chunk]:
+    """The recording in chunks that end at these rising times."""
     rates, blocks = scenario.rates, _blocks(scenario)
     sensors = {channel: Sensor(scenario, channel) for channel in rates}
     held = {channel: np.empty(0) for channel in rates}
     sent = dict.fromkeys(rates, 0)
     made_until = 0.0
-    for step in count(1):
-        end = min(step * chunk_s, scenario.duration_s)
+    for wanted in ends:
+        end = min(wanted, scenario.duration_s)
         made = {channel: [samples] for channel, samples in held.items()}
         while made_until < end:
             start, lungs, beats = next(blocks)
@@ -106,7 +111,7 @@ def truth(scenario: Scenario) -> Truth:
         parts.append(table[(start <= table[:, 0]) & (table[:, 0] < end)])
     beat_t, origin, rr_s, sap_mmhg = np.concatenate(parts).T.copy()
     begun = takewhile(lambda breath: breath.t_ins <= duration_s, breaths(scenario))
-    t_ins, t_exp, t_pause, t_next, _ = np.array([b for b in begun if b.t_next > 0]).T.copy()
+    t_ins, t_exp, t_pause, t_next, *_ = np.array([b for b in begun if b.t_next > 0]).T.copy()
     stops = t_next - t_pause >= APNOEA_S
     t_end: Floats = t_next.copy()
     t_end[stops] = t_pause[stops]

@@ -1,0 +1,41 @@
+"""`cardioresp watch`: the dashboard of a service that runs elsewhere."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def watch(
+    url: Annotated[str, typer.Argument(metavar="mqtt://HOST:PORT", help="The service's broker.")],
+    subject: Annotated[str | None, typer.Option(metavar="NAME", help="Show only this one.")] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="CONFIG.toml", help="Take login, TLS, prefix and time zone from it."),
+    ] = None,
+    headless: Annotated[bool, typer.Option("--headless", help="Log; show no dashboard.")] = False,
+) -> None:
+    """Show a service that runs elsewhere, from its topics."""
+    import asyncio
+
+    from stream_adapters.broker import BrokerSettings
+    from stream_adapters.config import Config
+    from stream_adapters.dashboard import Dashboard, has_terminal
+    from stream_adapters.sinks.log import LogSink
+    from stream_adapters.text import check_subject
+    from stream_adapters.watch import watch_service
+    from stream_engine.ports import Sink
+
+    chosen = Config()
+    if config:
+        from stream_adapters.config.loading import load_config
+
+        chosen = load_config(config)
+    broker = replace(chosen.broker, url=url) if chosen.broker else BrokerSettings(url=url)
+    only = None if subject is None else check_subject(subject)
+    display: Sink = LogSink(chosen.analysis.timezone)
+    if has_terminal() and not headless:
+        display = Dashboard(chosen.analysis, caption=broker.address, remote=True)
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(watch_service(broker, display, only))

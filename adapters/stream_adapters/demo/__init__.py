@@ -1,0 +1,117 @@
+"""Simulated subjects through the real service, with no device and no broker to set up.
+
+Someone who watches gets the first hours of a night fast, so that every panel fills, and then real
+time, in which the waveforms can be followed. With nobody watching, the demo ends by itself.
+"""
+
+import asyncio
+import math
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from stream_adapters.broker import BrokerSettings
+from stream_adapters.config import Config, MqttOutput
+from stream_adapters.connection import Client, stay_connected
+from stream_adapters.dashboard import Dashboard, has_terminal
+from stream_adapters.demo.broker import embedded_broker, has_embedded_broker
+from stream_adapters.demo.cast import cast
+from stream_adapters.live import serve
+from stream_adapters.sinks.store import has_store
+from stream_adapters.sources.simulator import Scenario, SimulatorSource
+from stream_adapters.sources.simulator.source import FAST_PACKET_S, FAST_SPEED
+from stream_adapters.zones import local_zone
+from stream_engine import monitor
+from stream_engine.errors import InputError
+from stream_engine.ports import Inbox, Source
+from stream_engine.service import Limits
+from stream_engine.settings import Settings
+
+# The first two are shared among the subjects, so that a ward takes no longer than one bed.
+WATCHED_FAST_S = 5 * 3600.0
+UNWATCHED_S = 1.5 * 3600.0
+LEAST_S = 330.0  # one full window for each subject
+UNWATCHED_WALL_S = 12.0  # a slow machine gets less of the night, not a longer wait
+PACKET_WALL_S = 0.25
+QUEUED_SAMPLES = 20_000  # for each subject: little is left to work off after a quit
+PUBLISHING_OFF = "publishing is off: pip install 'cardioresp[demo]'"
+
+
+def run_demo(
+    *,
+    mqtt: str | None,
+    headless: bool,
+    speed: float | None,
+    duration_s: float | None,
+    subjects: int,
+    out: Path | None,
+) -> None:
+    watched = has_terminal() and not headless
+    settings = Settings(timezone=local_zone())
+    unbounded = math.inf if watched or speed else max(LEAST_S, UNWATCHED_S / subjects)
+    scenarios = cast(subjects, duration_s or unbounded, settings.timezone)
+    if out and any(has_store(out.expanduser() / name) for name in scenarios):
+        raise InputError(f"{out} holds the results of an earlier demo: give --out a new folder")
+    broker = None if mqtt is None else _reachable(BrokerSettings(url=mqtt))
+
+    source: Source
+    if watched and speed is None and duration_s is None:
+        fast_s = max(LEAST_S, WATCHED_FAST_S / subjects) // FAST_PACKET_S * FAST_PACKET_S
+        source = SimulatorSource(scenarios, fast_forward_s=fast_s)
+    else:
+        source = _steady(scenarios, speed or FAST_SPEED)
+    if not watched and duration_s is None:
+        source = _Timed(source, UNWATCHED_WALL_S)
+
+    if not monitor.is_compiled():
+        print("First start: compiling for up to a minute. Later starts are quick.", file=sys.stderr)
+    monitor.warm_up()
+    with ExitStack() as stack:
+        if broker is None and has_embedded_broker():
+            broker = BrokerSettings(url=stack.enter_context(embedded_broker()))
+        outlet = f"publishing to {broker.address}" if broker else PUBLISHING_OFF
+        if not watched:
+            print(f"Simulated signals; {outlet}", file=sys.stderr)
+        config = Config(
+            out=str(out) if out else None,
+            headless=not watched,
+            service_id="demo",
+            broker=broker,
+            mqtt_out=MqttOutput(spectra=True),
+            analysis=settings,
+            limits=Limits(queue_samples=QUEUED_SAMPLES * subjects),
+        )
+        caption = f"simulated, {broker.address if broker else PUBLISHING_OFF}"
+        serve(
+            config,
+            sources=[source],
+            display=Dashboard(settings, caption=caption) if watched else None,
+        )
+
+
+def _steady(scenarios: Mapping[str, Scenario], speed: float) -> SimulatorSource:
+    return SimulatorSource(scenarios, speed, packet_s=min(FAST_PACKET_S, PACKET_WALL_S * speed))
+
+
+def _reachable(broker: BrokerSettings) -> BrokerSettings:
+    """A service waits for a broker that starts late. A demo would be over before it came."""
+
+    async def leave(_: Client) -> None:
+        return
+
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(stay_connected(broker, leave, patient=False))
+    return broker
+
+
+@dataclass(frozen=True)
+class _Timed:
+    source: Source
+    wall_s: float
+
+    async def run(self, inbox: Inbox) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.wall_s):
+                await self.source.run(inbox)
