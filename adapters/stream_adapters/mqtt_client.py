@@ -101,6 +101,15 @@ class Client(aiomqtt.Client):
             if self._disconnected.done() and not self._disconnected.cancelled():
                 self._disconnected.exception()
 
+    @property
+    def connected(self) -> bool:
+        return not self._disconnected.done()
+
+    @property
+    def waiting(self) -> int:
+        """Messages that have arrived and are not yet handled."""
+        return len(self._backlog)
+
     async def lost(self) -> None:
         """Return when the connection has ended."""
         await asyncio.wait([self._disconnected])

@@ -71,7 +71,6 @@ class MqttInput(Checked):
     """Signals from the broker."""
 
     subjects: Annotated[tuple[str, ...], "The subjects to take; empty takes all"] = ()
-    max_subjects: Annotated[int, "Further subjects are refused", Range(1, 100_000)] = 1000
     payloads: tuple[PayloadSettings, ...] = ()
     clock: ClockSettings = field(default_factory=ClockSettings)
 

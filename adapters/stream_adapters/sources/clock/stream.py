@@ -57,6 +57,10 @@ class StreamClock:
         self._seen = array("q", bytes(8 * PACKETS_REMEMBERED))
         self._count = 0
 
+    @property
+    def oldest_held(self) -> Packet | None:
+        return self._pacer.held[0] if self._pacer and self._pacer.held else None
+
     def push(self, packet: Packet) -> list[Output]:
         """Take one packet, which the clock may keep and alter."""
         self._admit(packet)

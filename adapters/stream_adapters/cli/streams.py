@@ -1,0 +1,81 @@
+"""`cardioresp streams`: what could be monitored from here."""
+
+import shlex
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
+from stream_adapters.text import printable
+from stream_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_adapters.broker import BrokerSettings
+
+LONGEST_WAIT_S = 600
+
+
+def streams(
+    mqtt: Annotated[
+        str | None, typer.Option(metavar="URL", help="Also list the subjects on this broker.")
+    ] = None,
+    wait: Annotated[float, typer.Option(metavar="SECONDS", help="How long to listen.")] = 2.0,
+    ca_file: CaFileFlag = None,
+    cert_file: CertFileFlag = None,
+    key_file: KeyFileFlag = None,
+) -> None:
+    """List the LSL streams and MQTT subjects in reach."""
+    from stream_adapters.broker import BrokerSettings
+
+    if not 0 < wait <= LONGEST_WAIT_S:
+        raise InputError(f"--wait must be above 0 and at most {LONGEST_WAIT_S} s, not {wait:g}")
+    if mqtt is None:
+        _show(_lsl_lines(wait))
+        return
+    broker = BrokerSettings(url=mqtt, ca_file=ca_file, cert_file=cert_file, key_file=key_file)
+    _show([*_mqtt_lines(broker, wait), ""])
+    try:
+        _show(_lsl_lines(wait))
+    except InputError as error:
+        _show([f"LSL was not searched: {error}"])
+
+
+def _show(lines: list[str]) -> None:
+    print("\n".join(map(printable, lines)), flush=True)
+
+
+def _lsl_lines(wait_s: float) -> list[str]:
+    from stream_adapters.sources.discovery import guess, lsl_streams
+
+    found = lsl_streams(wait_s)
+    if not found:
+        return ["No LSL streams. Start the sensor's bridge, and let it through any firewall."]
+    lines = ["LSL streams"]
+    for stream in found:
+        rate = f"{stream.fs:g} Hz" if stream.fs else "no declared rate"
+        facts = [stream.type, rate, "" if stream.numeric else "text", f"on {stream.host}"]
+        if sum(other.name == stream.name for other in found) > 1:
+            facts.append(f"source id '{stream.source_id}'")
+        lines.append(f"  {stream.name}  ({', '.join(filter(None, facts))})")
+        lines.append(f"    channels: {stream.listing()}")
+    chosen = guess(found)
+    if "ecg" in chosen and "resp" in chosen:
+        flags = [word for role in ("ecg", "resp") for word in (f"--lsl-{role}", chosen[role])]
+        return [*lines, "", f"To monitor them: cardioresp run {shlex.join(flags)}"]
+    usage = "cardioresp run --lsl-ecg NAME[:CHANNEL] --lsl-resp NAME[:CHANNEL]"
+    return [*lines, "", f"To monitor two of them: {usage}"]
+
+
+def _mqtt_lines(broker: "BrokerSettings", wait_s: float) -> list[str]:
+    import asyncio
+
+    from stream_adapters.sources.discovery import mqtt_streams
+
+    found = asyncio.run(mqtt_streams(broker, wait_s))
+    if not found:
+        topics = f"{broker.prefix}/SUBJECT/in/ecg or .../in/resp"
+        return [f"No MQTT subjects: nothing came on {topics} in {wait_s:g} s."]
+    width = max(len(stream.subject) for stream in found)
+    rows = [f"  {s.subject:{width}}  {s.channel:8}  {s.problem or f'{s.fs:g} Hz'}" for s in found]
+    command = f"cardioresp run --mqtt {broker.address}"
+    return [f"MQTT subjects on {broker.address}", *rows, "", f"To monitor them: {command}"]

@@ -1,0 +1,68 @@
+"""Loading liblsl, and its clock.
+
+liblsl logs to standard error, across a dashboard, and only its configuration can stop that. The
+same configuration may confine discovery to certain hosts, so it is never replaced: the text of the
+file that liblsl would read is passed on whole, with a log level added if it sets none.
+"""
+
+import os
+import re
+import sys
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from stream_engine.errors import InputError
+
+CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+QUIET = "\n[log]\nlevel = -3\n"
+
+
+@cache
+def load() -> Any:
+    """The pylsl module."""
+    # A program that imported pylsl before us may have configured it in ways that we cannot see.
+    config = None if "pylsl" in sys.modules else quiet_config()
+    try:
+        import pylsl
+    except (ImportError, RuntimeError, OSError):
+        raise InputError(
+            "the LSL library, liblsl, cannot be loaded: pylsl ships none for ARM Linux or for "
+            "glibc below 2.35. Install it from https://github.com/sccn/liblsl and set PYLSL_LIB "
+            "to the path of the library's file. MQTT and recordings work without it"
+        ) from None
+    if config is not None:
+        with suppress(NotImplementedError):  # an older liblsl reads its file, and stays talkative
+            pylsl.set_config_content(config)
+    return pylsl
+
+
+def quiet_config() -> str | None:
+    """liblsl's own configuration with logging off, or None to leave it as it is."""
+    named = os.environ.get("LSLAPICFG")
+    if named and not (
+        Path(named).expanduser().is_file() and os.access(Path(named).expanduser(), os.R_OK)
+    ):
+        raise InputError(
+            f"LSLAPICFG names {named}, which cannot be read, so LSL would search the whole "
+            "network: correct the path or unset it"
+        )
+    try:
+        files = (Path(name).expanduser() for name in ([named] if named else CONFIG_FILES))
+        found = next((file for file in files if file.exists()), None)
+        text = found.read_bytes().decode() if found else ""
+    except (OSError, UnicodeError, RuntimeError):
+        return None
+    # A key given twice is a parse error, after which liblsl would fall back to broadcast.
+    return None if "\0" in text or re.search(r"level\s*=", text) else text + QUIET
+
+
+@cache
+def unix_offset_s() -> float:
+    """What turns LSL time into Unix time. It is read once, so that all streams share it."""
+    local_clock = load().local_clock
+    readings = [(local_clock(), time.time(), local_clock()) for _ in range(5)]
+    before, unix, after = min(readings, key=lambda reading: reading[2] - reading[0])
+    return float(unix - (before + after) / 2)
