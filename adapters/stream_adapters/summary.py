@@ -15,7 +15,7 @@ from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.layout import value_type
 from stream_adapters.text import printable
 from stream_engine.analyses.periods import period_means
-from stream_engine.events import REASONS, Baroreflex, Granger, Hourly, PeriodMeans, Rolling
+from stream_engine.events import REASONS, Baroreflex, Granger, Hourly, Rolling
 
 Summary: TypeAlias = dict[str, Any]
 
@@ -25,7 +25,8 @@ HOURLY_BANDS = ("vlf", "lf", "hf")
 PERIODS = ("whole", "night", "day")
 MAX_WARNINGS = 20
 _NOT_AVERAGED = ("t", "t_start", "window_s")
-_TRUE_INTERVALS = "label IN ('normal', 'ectopic', 'irregular')"
+TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
+"""In SQL, the intervals that are the heart's own and not a detector's mistake."""
 
 
 def summarise(results: Results) -> Summary:
@@ -47,7 +48,7 @@ def summarise(results: Results) -> Summary:
             "beats",
             count="count(*)",
             normal_share="avg(label = 'normal')",
-            heart_rate=f"60000 / avg(CASE WHEN {_TRUE_INTERVALS} THEN rr_ms END)",
+            heart_rate=f"60000 / avg({TRUE_RR_MS})",
         ),
         "breaths": _row(results, "breaths", count="count(*)", breath_rate="60 / avg(t_end - t)"),
         "rolling": _rolling(results),
@@ -60,10 +61,7 @@ def summarise(results: Results) -> Summary:
 
 
 def _periods(results: Results) -> dict[str, Any]:
-    hours = list(results.events(Hourly))
-    if not hours:
-        return {name: asdict(PeriodMeans(0, 0.0, "withheld", "low_coverage")) for name in PERIODS}
-    means = period_means(hours)
+    means = period_means(list(results.events(Hourly)))
     return {name: asdict(getattr(means, name)) for name in PERIODS}
 
 
@@ -89,9 +87,7 @@ def _withheld(counts: Iterable[tuple[str, str, int]]) -> dict[str, int]:
     tally: Counter[str] = Counter()
     for status, reasons, count in counts:
         if status == "withheld":
-            codes = reasons.split(";")
-            # A short window is a caution that comes along with the cause, unless it is alone.
-            tally.update(dict.fromkeys([c for c in codes if c != "warming_up"] or codes, count))
+            tally.update(dict.fromkeys(reasons.split(";"), count))
     return dict(tally.most_common())
 
 
@@ -138,15 +134,15 @@ def _why_no_coherence(summary: Summary, results: Results) -> str | None:
     rolling = summary["rolling"]
     if any(rolling[phase]["usable"] for phase in PHASES) or summary["whole"]["hours"]:
         return None
-    causes = [
+    lacks = [
         REASONS[code]
         for code, found in (("no_ecg", "beats"), ("no_respiration", "breaths"))
         if not summary[found]["count"]
     ]
     if not rolling["windows"]:
         needed_s = results.header.settings.rolling.warmup_s
-        causes.append(f"the first window needs more than {needed_s:g} s of signal")
-    return "; ".join(causes) or reasons_text(rolling["all"]["withheld"])
+        lacks.append(f"the first window needs more than {needed_s:g} s of signal")
+    return "; ".join(lacks) or reasons_text(rolling["all"]["withheld"])
 
 
 def reasons_text(codes: Iterable[str], most: int = 2) -> str:
@@ -174,19 +170,20 @@ def summary_lines(summary: Summary) -> list[str]:
         counts[0] += f" ({beats['heart_rate']:.0f}/min, {beats['normal_share']:.1%} normal)"
     if breaths["breath_rate"]:
         counts[1] += f" ({breaths['breath_rate']:.1f}/min)"
-    lines = _wrap(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
+    lines = wrapped(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
     if summary["no_coherence"]:
-        lines += _wrap(f"No coherence: {summary['no_coherence']}.")
+        lines += wrapped(f"No coherence: {summary['no_coherence']}.")
     else:
         lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
     for warning in summary["warnings"][:3]:
         times = f" ({warning['count']} times)" if warning["count"] > 1 else ""
-        lines += _wrap(f"Warning{times}: {warning['message']}")
+        lines += wrapped(f"Warning{times}: {warning['message']}")
     return lines
 
 
-def _wrap(text: str) -> list[str]:
-    return textwrap.wrap(printable(text, 400), 80, subsequent_indent="  ")
+def wrapped(text: str) -> list[str]:
+    """Any text as printable lines that fit a terminal."""
+    return textwrap.wrap(printable(text), 80, subsequent_indent="  ")
 
 
 def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:

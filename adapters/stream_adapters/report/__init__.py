@@ -1,16 +1,56 @@
-"""The report: one HTML file with nothing outside it."""
+"""The report: one HTML file with inline charts, no script and nothing outside it.
 
-from html import escape
+Each section is a function from stored results to markup, which is empty if there is nothing to
+show. Charts and lists have a fixed number of points and rows, whatever the recording's length.
+"""
+
+from importlib.resources import files
 from pathlib import Path
 
+from stream_adapters.report.causality import baroreflex_section, granger_section
+from stream_adapters.report.hourly import hourly_section
+from stream_adapters.report.markup import Markup, tag
+from stream_adapters.report.overview import heading, settings_section, summary_section
+from stream_adapters.report.quality import events_section, signals_section, tally_episodes
+from stream_adapters.report.rolling import rolling_section
+from stream_adapters.report.spectra import spectra_section
+from stream_adapters.report.timeline import Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.folder import REPORT_FILE, replacing
-from stream_adapters.summary import Summary, summarise, summary_lines
+from stream_adapters.summary import Summary, summarise
+
+_META = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+)
 
 
 def write_report(folder: Path, summary: Summary | None = None) -> Path:
     """Write the report beside the store. Pass the summary if it has just been made."""
-    with Results(folder) as results, replacing(folder / REPORT_FILE) as file:
-        text = "\n".join(summary_lines(summary or summarise(results)))
-        file.write(f"<!doctype html><meta charset=utf-8><pre>{escape(text)}</pre>".encode())
+    with Results(folder) as results:
+        page = _page(results, summary or summarise(results))
+    with replacing(folder / REPORT_FILE) as file:
+        file.write(f"<!doctype html>\n{page}\n".encode())
     return folder / REPORT_FILE
+
+
+def _page(results: Results, summary: Summary) -> Markup:
+    timeline = Timeline(results)
+    tallies = tally_episodes(results, timeline)
+    style = Markup(files(__name__).joinpath("style.css").read_text("utf-8"))
+    title = tag("title", f"{results.header.subject}: heart-breath coupling")
+    body = tag(
+        "body",
+        heading(results, timeline),
+        summary_section(summary, tallies),
+        rolling_section(results, summary, timeline),
+        hourly_section(results, summary, timeline),
+        spectra_section(results, timeline),
+        granger_section(results, summary, timeline),
+        baroreflex_section(results, summary, timeline),
+        signals_section(results, summary, timeline, tallies),
+        events_section(timeline, tallies),
+        settings_section(results),
+    )
+    return tag("html", tag("head", _META, title, tag("style", style)), body, lang="en")

@@ -68,18 +68,22 @@ def for_each_store(path: Path, work: Callable[[Path], object]) -> None:
         raise InputError("\n".join(refusals))
 
 
-def lock(folder: Path) -> sqlite3.Connection:
-    """Become the folder's only writer, until the result is closed or the process dies.
-
-    The lock is an open transaction on an empty database. That is the operating system's own file
-    lock on every platform, and it holds between the threads of one process too.
-    """
+def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError(
             f"cannot make the folder {folder}: {error.strerror}. Choose another --out."
         ) from None
+
+
+def lock(folder: Path) -> sqlite3.Connection:
+    """Become the folder's only writer, until the result is closed or the process dies.
+
+    The lock is an open transaction on an empty database. That is the operating system's own file
+    lock on every platform, and it holds between the threads of one process too.
+    """
+    make_folder(folder)
     holder = sqlite3.connect(folder / _LOCK_FILE, timeout=0, check_same_thread=False)
     try:
         holder.execute("PRAGMA journal_mode = OFF")

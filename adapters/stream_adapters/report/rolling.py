@@ -1,0 +1,134 @@
+"""The section on coherence in inspiration and expiration."""
+
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+from stream_adapters.report.charts import Chart, ticks_for
+from stream_adapters.report.markup import Markup, note, section, small, table
+from stream_adapters.report.timeline import Lane, Timeline
+from stream_adapters.sinks.store import Results
+from stream_adapters.summary import BANDS, PHASES, Summary, figure, reasons_text
+from stream_engine.settings import RollingSettings
+
+PHASE_NAMES = {"all": "ALL: whole breath", "ins": "INS: inspiration", "exp": "EXP: expiration"}
+PLACES = (*BANDS, "breath")
+MEASURES = {
+    "coherence": "Coherence",
+    "resp_to_rr": "Causal, breath to heart",
+    "rr_to_resp": "Causal, heart to breath",
+    "gain_resp_to_rr": "Gain, ms per unit of flow",
+    "gain_rr_to_resp": "Gain, units of flow per ms",
+}
+
+
+def band_name(name: str, hz: tuple[float, float]) -> str:
+    return f"{name.upper()}, {hz[0]:g} to {hz[1]:g} Hz"
+
+
+def tested(means: Mapping[str, Any], name: str, spec: str = ".2f") -> str:
+    """A mean, and beside it the share of its tests that passed."""
+    share = means.get(f"{name}_significant_share")
+    mean = figure(means[name], spec)
+    return mean if share is None else small(mean, f"({share:.0%})")
+
+
+def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
+    rolling = summary["rolling"]
+    if not any(rolling[phase]["usable"] for phase in PHASES):
+        return Markup()
+    settings = results.header.settings.rolling
+    return section(
+        "Coherence in inspiration and expiration",
+        _chart(results, settings, timeline),
+        _table(rolling),
+        note(
+            "Means over the windows that gave a value. "
+            + (
+                "In brackets: the share of windows beyond the chance level, which is about 5% "
+                "for unrelated signals. "
+                if results.header.settings.surrogates
+                else ""
+            )
+            + "Gains carry the sensor's own unit. The method was published for airflow at rest, "
+            "and a higher coherence in inspiration need not mean a changed reflex."
+        ),
+    )
+
+
+def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> Markup:
+    values = [f"{phase}_coherence_{place}" for phase in PHASES for place in PLACES]
+    differences = [f"ins_exp_difference_{band}" for band in BANDS]
+    with_tests = bool(results.header.settings.surrogates)
+    tests = [*differences, *(f"{name}_threshold" for name in values)] if with_tests else []
+    trends = timeline.means("rolling", values + tests, least_s=settings.hop_s)
+    titles = (band_name("lf", settings.lf_hz), band_name("hf", settings.hf_hz))
+
+    chart = Chart(timeline)
+    for place, title in zip(PLACES, (*titles, "At the breathing rate"), strict=True):
+        chart.panel(title)
+        for phase in PHASES:
+            name = f"{phase}_coherence_{place}"
+            chart.line(trends.get(f"{name}_threshold", []), f"chance {phase}")
+            chart.line(trends[name], phase, PHASE_NAMES[phase])
+    if with_tests:
+        chart.line_key("95% chance level, in the phase's colour", "chance all")
+        corrected = [trends[name] for name in differences]
+        title = "INS less EXP, with each phase's chance level taken out"
+        chart.panel(title, ticks_for(corrected, -0.1, 0.1), height=72)
+        for band, trend in zip(BANDS, corrected, strict=True):
+            chart.line(trend, band, f"{band.upper()} difference")
+    chart.lanes(
+        "Withheld", {phase.upper(): _withheld(results, timeline, phase) for phase in PHASES}
+    )
+    return chart.figure(
+        "Trends of coherence for the whole breath, inspiration and expiration",
+        f"Squared coherence of heart period and breathing over the {settings.window_s:g} s up to "
+        f"each time; the first windows are shorter.{timeline.step_note(settings.hop_s)} "
+        + (
+            "A solid line above its dashed one is coupling beyond chance. "
+            if with_tests
+            else "Surrogate tests were off, so there are no chance levels. "
+        )
+        + "Chance alone makes INS look higher than EXP, because it has fewer samples.",
+    )
+
+
+def _withheld(results: Results, timeline: Timeline, phase: str) -> Lane:
+    """Where the phase has no value and why, counting the times that have no window at all."""
+    settings, lane = results.header.settings.rolling, Lane(timeline)
+    rows = results.query(
+        f"SELECT t, CASE {phase}_status WHEN 'withheld' THEN {phase}_reasons END "
+        "FROM rolling ORDER BY t"
+    )
+    reached, absent = 0.0, "warming up"
+    for reasons, run in groupby(rows, key=lambda row: row[1]):
+        cause = reasons_text(reasons.split(";"), 1) if reasons else None
+        for t, _ in run:
+            if t - reached > 1.5 * settings.hop_s:
+                lane.mark(reached, t - settings.hop_s, absent)
+            if cause:
+                lane.mark(t - settings.hop_s, t, cause)
+            reached, absent = t, "no signal, or warming up again"
+    return lane
+
+
+def _table(rolling: Mapping[str, Any]) -> Markup:
+    rows = [
+        [title]
+        + [
+            tested(rolling[phase], f"{name}_{band}", ".3g" if "gain" in name else ".2f")
+            for band in BANDS
+            for phase in PHASES
+        ]
+        for name, title in MEASURES.items()
+    ]
+    levels = [rolling[phase][f"coherence_{band}_threshold"] for band in BANDS for phase in PHASES]
+    if any(levels):
+        rows.insert(1, ["Its 95% chance level", *map(figure, levels)])
+    rows.append(
+        ["Windows with a value", *(f"{rolling[phase]['usable']:,}" for phase in PHASES * 2)]
+    )
+    return table(
+        ["", *(phase.upper() for phase in PHASES * 2)], rows, groups=[("", 1), ("LF", 3), ("HF", 3)]
+    )
