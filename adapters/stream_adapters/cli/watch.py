@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
 
 
 def watch(
@@ -15,6 +17,9 @@ def watch(
         typer.Option(metavar="CONFIG.toml", help="Take login, TLS, prefix and time zone from it."),
     ] = None,
     headless: Annotated[bool, typer.Option("--headless", help="Log; show no dashboard.")] = False,
+    ca_file: CaFileFlag = None,
+    cert_file: CertFileFlag = None,
+    key_file: KeyFileFlag = None,
 ) -> None:
     """Show a service that runs elsewhere, from its topics."""
     import asyncio
@@ -32,7 +37,9 @@ def watch(
         from stream_adapters.config.loading import load_config
 
         chosen = load_config(config)
-    broker = replace(chosen.broker, url=url) if chosen.broker else BrokerSettings(url=url)
+    files = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
+    given: dict[str, Any] = {key: path for key, path in files.items() if path is not None}
+    broker = replace(chosen.broker or BrokerSettings(), url=url, **given)
     only = None if subject is None else check_subject(subject)
     display: Sink = LogSink(chosen.analysis.timezone)
     if has_terminal() and not headless:

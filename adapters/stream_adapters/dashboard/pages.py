@@ -7,7 +7,9 @@ from stream_adapters.dashboard.ward import Ward
 
 PAGES = ("live", "coupling", "hours", "events")
 ROOMY = (108, 32)  # the columns and rows in which every panel fits at once
+SPACED_ROWS = 28
 SUMMARY_ROWS = 6
+DIRECTION_ROWS, QUALITY_ROWS = 7, 5
 
 
 def draw_page(
@@ -62,9 +64,13 @@ def _essentials(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None
 
 
 def _everything(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None:
-    top, middle, bottom = (row.columns(8, 5, gap=3) for row in canvas.rows(11, 9, 7))
+    spacing = int(canvas.height >= SPACED_ROWS)
+    top, middle, bottom = (row[spacing:].columns(8, 5, gap=3) for row in canvas.rows(13, 9, 8))
     if subject.has_signals:
         _signals(top[0].titled("SIGNALS", "inspiration is shaded"), ward, subject)
+        if top[1].height >= DIRECTION_ROWS + QUALITY_ROWS:
+            news.quality(top[1][-QUALITY_ROWS:], subject)
+            top[1] = top[1][:-QUALITY_ROWS]
     else:
         news.quality(top[0], subject)
     coupling.direction(top[1], subject, band)

@@ -11,6 +11,8 @@ from stream_adapters.dashboard.theme import Ink
 from stream_engine.arrays import Floats
 
 AXIS_WIDTH = 4
+SHORTEST_BAR = 3
+TICKED_BAR = 8  # in a shorter one, the tick would hide too much
 
 
 def curve(canvas: Canvas, x: Floats, y: Floats, ink: Ink, *, dotted: bool = False) -> None:
@@ -57,10 +59,10 @@ def gauge(row: Canvas, value: float | None, threshold: float | None, ink: Ink) -
     star = " " if threshold is None or within_chance else "*"
     left = row.write(0, 0, f"{value:.2f}{star} ", Ink.MUTED if within_chance else Ink.TEXT)
     length = row.width - left
-    if length < 4:
+    if length < SHORTEST_BAR:
         return
     filled = round(min(1.0, max(0.0, value)) * length)
     row.write(left, 0, glyphs.track * length, Ink.FAINT)
     row.write(left, 0, glyphs.bar * filled, Ink.MUTED if within_chance else ink)
-    if threshold is not None:
+    if threshold is not None and length >= TICKED_BAR:
         row.write(left + min(length - 1, int(max(0.0, threshold) * length)), 0, glyphs.tick)

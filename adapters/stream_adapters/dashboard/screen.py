@@ -1,5 +1,7 @@
 """What is being looked at, the keys that change it, and the frame around it."""
 
+import sys
+
 from stream_adapters.dashboard.canvas import Canvas
 from stream_adapters.dashboard.history import BANDS
 from stream_adapters.dashboard.pages import PAGES, draw_page
@@ -11,7 +13,6 @@ from stream_adapters.dashboard.ward import GOOD_LINKS, LINKS, Ward
 
 DISCLAIMER = "research software, not a medical device"
 SMALLEST = (80, 20)
-WARD_EVENT_ROWS = 2
 FAST = 4.0  # times real time; uneven delivery alone can seem nearly this fast
 
 
@@ -45,9 +46,8 @@ class Screen:
         subjects, place = self._listed()
         if not subjects:
             return
-        rows, many = self._page_rows, len(subjects) + len(subjects[place].notices) + 48
-        moves = {"up": -1, "down": 1, "page_up": -rows, "page_down": rows}
-        moves |= {"home": -many, "end": many}
+        moves = {"up": -1, "down": 1, "page_up": -self._page_rows, "page_down": self._page_rows}
+        moves |= {"home": -sys.maxsize, "end": sys.maxsize}
         if key == "b":
             self._band = BANDS[(BANDS.index(self._band) + 1) % len(BANDS)]
         elif self.is_quiet:
@@ -56,8 +56,9 @@ class Screen:
             place = 0 if key == "s" else place + moves.get(key, 0)
             self._chosen = "" if key == "s" else subjects[_within(place, len(subjects))].name
         elif key in moves:
-            listed = subjects[place].hours if self._page == "hours" else subjects[place].notices
-            self._skip = _within(self._skip + moves[key], len(listed))
+            events = len(subjects[place].notices) + len(self._ward.notices)
+            listed = len(subjects[place].hours) if self._page == "hours" else events
+            self._skip = _within(self._skip + moves[key], listed)
         else:
             self._skip = 0
             self._press_on_subject(key, subjects, place)
@@ -102,12 +103,12 @@ class Screen:
         ink = Ink.WARNING if troubled else Ink.GOOD
         self._draw_header(header, f"{len(subjects)} subjects", f"{troubled} with problems", ink)
         note = f"{BAND_NAMES[self._band]} coherence; * above chance; {place + 1} of {len(subjects)}"
-        table = body[:-WARD_EVENT_ROWS].titled(
-            "WARD", note + "; problems first" * self._urgent_first
-        )
+        table = body[:-2].titled("WARD", note + "; problems first" * self._urgent_first)
         self._page_rows = table.height - 1
         ward_table(table, subjects, place, self._band)
-        news.events(body[-WARD_EVENT_ROWS:], self._ward, None)
+        chosen, (state, ink) = subjects[place], condition(subjects[place])
+        body.write(0, body.height - 2, f"{chosen.name}: {state}", ink)  # the table may cut it short
+        news.events(body[-1:], self._ward, None)
         _draw_keys(footer, {"q": "quit", "Enter": "open", "s": "sort", "b": "band", "j k": "move"})
 
     def _draw_subject(self, header: Canvas, body: Canvas, footer: Canvas, subject: Subject) -> None:

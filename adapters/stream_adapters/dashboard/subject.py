@@ -58,7 +58,8 @@ class Subject:
         self.trend = Trend()
         self.hours: dict[int, Hourly] = {}
         self.day_night: DayNight | None = None
-        self.notices: deque[Notice] = deque(maxlen=KEPT_NOTICES)
+        self.notices: deque[tuple[float, Notice]] = deque(maxlen=KEPT_NOTICES)
+        """Each with the time of its arrival."""
         self._breaths: deque[Breath] = deque(maxlen=RECENT_BREATHS)
         self._rolling: Rolling | None = None
         self._rolling_seen = 0
@@ -73,7 +74,7 @@ class Subject:
             if chunk.channel in self.traces and len(chunk.samples):
                 self.traces[chunk.channel].add(chunk)
         for event in batch.events:
-            self._take_event(event)
+            self._take_event(event, now)
         if batch.status is not None:
             self.status, self.t = batch.status, max(self.t, batch.status.t)
         if self.t > before:
@@ -85,7 +86,7 @@ class Subject:
         if now - since >= SPEED_OVER_S:
             self.speed, self._timed_from = (self.t - t) / (now - since), (now, self.t)
 
-    def _take_event(self, event: Event) -> None:
+    def _take_event(self, event: Event, now: float) -> None:
         match event:
             case BeatMark():
                 self.beat_marks.append(event.t)
@@ -110,7 +111,7 @@ class Subject:
             case Baroreflex():
                 self._baroreflex = event
             case Notice():
-                self.notices.append(event)
+                self.notices.append((now, event))
 
     def _take_rolling(self, rolling: Rolling) -> None:
         """A remote service's hop is not known: it is learnt as the shortest step seen."""

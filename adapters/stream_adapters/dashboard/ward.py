@@ -11,7 +11,7 @@ from stream_engine.events import Notice
 from stream_engine.ports import Batch
 from stream_engine.settings import Settings
 
-LOCAL_PATIENCE_S = 4.0  # a few of the longest packets that devices send
+LOCAL_PATIENCE_S = 6.0  # just after the service calls a subject stalled, in case it is itself stuck
 REMOTE_PATIENCE_S = 22.0  # two of a service's status messages
 SAME_START_S = 1.0
 LINKS = {
@@ -31,8 +31,8 @@ class Ward:
         self.zone = ZoneInfo(settings.timezone)
         self.subjects: dict[str, Subject] = {}
         """In natural order, so that bed2 comes before bed10."""
-        self.notices: deque[Notice] = deque(maxlen=KEPT_NOTICES)
-        """News of the service itself, with `t` as the Unix time of its arrival."""
+        self.notices: deque[tuple[float, Notice]] = deque(maxlen=KEPT_NOTICES)
+        """News of the service itself, as in a subject, but with a Unix time as `t`."""
         self.link: str | None = None
         """The last key of `LINKS` that was reported."""
 
@@ -42,7 +42,7 @@ class Ward:
             return
         for event in batch.events:
             if isinstance(event, Notice):
-                self.notices.append(replace(event, t=time.time()))
+                self.notices.append((now, replace(event, t=time.time())))
                 self.link = event.code if event.code in LINKS else self.link
 
     def _subject_of(self, batch: Batch) -> Subject:

@@ -3,7 +3,7 @@
 from stream_engine.events import REASONS
 from stream_engine.signals.stage import GAP_REASONS
 
-CHANNEL_STATES = GAP_REASONS | {"absent": "no samples have arrived", "stalled": "samples stopped"}
+CHANNEL_STATES = GAP_REASONS | {"absent": "no signal", "stalled": "samples stopped"}
 
 
 def reasons(codes: str) -> str:

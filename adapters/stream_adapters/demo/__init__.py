@@ -35,7 +35,7 @@ UNWATCHED_S = 1.5 * 3600.0
 LEAST_S = 330.0  # one full window for each subject
 UNWATCHED_WALL_S = 12.0  # a slow machine gets less of the night, not a longer wait
 PACKET_WALL_S = 0.25
-QUEUED_SAMPLES = 20_000  # for each subject: little is left to work off after a quit
+QUEUED_SAMPLES = 5_000  # for each subject: little is left to work off after a quit
 PUBLISHING_OFF = "publishing is off: pip install 'cardioresp[demo]'"
 
 

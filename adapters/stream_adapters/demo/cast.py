@@ -30,6 +30,8 @@ def cast(subjects: int, duration_s: float, timezone: str) -> dict[str, Scenario]
         start=evening.timestamp(),
         timezone=timezone,
         day_night=True,
+        rsa_ins_ms=230,
+        rsa_exp_ms=200,
         ventricular_share=0.001,
         apnoeas=((9_100, 9_120), (17_300, 17_318)),
         dropouts=(Dropout("ecg", 4_000, 4_012), Dropout("resp", 13_000, 13_030)),

@@ -18,7 +18,7 @@ TOP_HZ = (SPECTRUM_POINTS - 1) * SPECTRUM_STEP_HZ
 def trends(canvas: Canvas, subject: Subject, band: str) -> None:
     """Each fit on its own plot, because each has its own chance level."""
     span_s = next((span for span in TREND_SPANS_S if subject.t <= span), TREND_S)
-    note = f"{BAND_NAMES[band]}, {span_s / 60:.0f} min; dots: chance"
+    note = f"{BAND_NAMES[band]}, {span_s / 60:.0f} min; dotted: chance"
     body = canvas.titled("TRENDS", note)
     plots = unit_axis(body[:-1]).columns(1, 1, 1)
     labels = body[-1:, AXIS_WIDTH:].columns(1, 1, 1)
@@ -70,7 +70,7 @@ def direction(canvas: Canvas, subject: Subject, band: str) -> None:
             gauge(column[y : y + 1], value, threshold, FIT_INKS[fit])
     y = len(FITS) + 1
     for block in (subject.granger, subject.baroreflex):
-        if block is not None:
+        if block is not None and body.height - y >= 2:
             y += 1 if body.height - y > 2 else 0
             body.write(0, y, _heading(block, subject), Ink.MUTED)
             ink = Ink.TEXT if block.status == "ok" else Ink.WARNING

@@ -1,7 +1,7 @@
 """Recent events, and the state of signals and connections."""
 
 from datetime import datetime
-from itertools import islice
+from operator import itemgetter
 
 from stream_adapters.dashboard import words
 from stream_adapters.dashboard.canvas import Canvas
@@ -13,28 +13,27 @@ from stream_engine.signals.stage import CHANNEL_NAMES
 
 LEVELS = {"info": (" ", Ink.TEXT), "warning": ("!", Ink.WARNING), "error": ("!", Ink.ERROR)}
 MESSAGE_COLUMN = 11
+TWO_COLUMNS = 70
 
 
 def events(canvas: Canvas, ward: Ward, subject: Subject | None, skip: int = 0) -> None:
-    """The subject's events, newest first. The service's own get up to half of the rows."""
-    own = list(reversed(subject.notices))[skip:] if subject else []
-    spare = max(canvas.height // 2, canvas.height - len(own))
+    """The service's events and the subject's, newest first."""
+    heard: list[tuple[float, Notice, Subject | None]]
+    heard = [(at, notice, None) for at, notice in ward.notices]
+    heard += [(at, notice, subject) for at, notice in subject.notices] if subject else []
     y = 0
-    for notice in islice(reversed(ward.notices), spare):
-        if y < spare:
-            time = datetime.fromtimestamp(notice.t, ward.zone).strftime("%H:%M:%S")
-            y += _event(canvas[y:spare], time, notice)
-    y = min(y, spare)
-    for notice in own:
-        if subject and y < canvas.height:
-            y += _event(canvas[y:], subject.clock(notice.t), notice)
-
-
-def _event(canvas: Canvas, time: str, notice: Notice) -> int:
-    mark, ink = LEVELS[notice.level]
-    canvas.write(0, 0, time, Ink.MUTED)
-    canvas.write(MESSAGE_COLUMN - 2, 0, mark, ink)
-    return max(1, canvas[:, MESSAGE_COLUMN:].paragraph(0, notice.message, ink))
+    for _, notice, about in sorted(heard, key=itemgetter(0))[::-1][skip:]:
+        if y >= canvas.height:
+            return
+        time = (
+            about.clock(notice.t)
+            if about
+            else f"{datetime.fromtimestamp(notice.t, ward.zone):%H:%M:%S}"
+        )
+        mark, ink = LEVELS[notice.level]
+        canvas.write(0, y, time, Ink.MUTED)
+        canvas.write(MESSAGE_COLUMN - 2, y, mark, ink)
+        y = max(y + 1, canvas[:, MESSAGE_COLUMN:].paragraph(y, notice.message, ink))
 
 
 def quality(canvas: Canvas, subject: Subject) -> None:
@@ -42,7 +41,7 @@ def quality(canvas: Canvas, subject: Subject) -> None:
     if status is None or subject.lapse:
         body.write(0, 0, subject.why_no_result, Ink.MUTED)
         return
-    channels, window = body.columns(1, 1)
+    channels, window = body.columns(1, 1) if body.width >= TWO_COLUMNS else (body, body[:0])
     for y, channel in enumerate(CHANNELS):
         state = subject.channel_state(channel)
         ink = Ink.GOOD if state == "ok" else Ink.MUTED if state == "absent" else Ink.WARNING

@@ -13,7 +13,7 @@ from stream_adapters.dashboard.theme import Ink, Paper
 from stream_engine.events import Channel, PhaseMark
 
 GUTTER = 5
-ECG_CELL_S = 0.06  # finer than this, and a narrow screen would hold too few beats
+ECG_CELL_S = 0.07  # about 25 mm/s, as on paper, in a common font
 RESP_CELL_S = 0.36
 SPARE_S = 2.0  # of a trace, for a channel that runs ahead of the other
 UNSETTLED_S = 1.5  # a change of phase this recent may not have been seen yet
@@ -75,5 +75,5 @@ def respiration(canvas: Canvas, subject: Subject, *, invert: bool) -> None:
         if right > left and mark.phase in looks:
             glyph, ink, paper = looks[mark.phase]
             strip.plot[:, left:right].shade(paper)
-            name = mark.phase.upper() if right - left >= len(mark.phase) else ""
+            name = mark.phase.upper() if right - left > len(mark.phase) else ""
             strip.marks.write(left, 0, name.ljust(right - left, glyph), ink)

@@ -104,5 +104,7 @@ def _difference(rolling: Rolling, band: str) -> str:
     significant = getattr(rolling, f"ins_exp_difference_{band}_significant", None)
     if difference is None or significant is None:
         return ""
-    verdict = "more than" if significant else "no more than"
-    return f"INS - EXP, net of chance: {difference:+.2f}, {verdict} a shifted mask gives"
+    verdict = "INS and EXP differ no more than by chance"
+    if significant:
+        verdict = f"{'INS' if difference > 0 else 'EXP'} is the more coherent phase, beyond chance"
+    return f"{verdict} (net difference {difference:+.2f})"

@@ -27,13 +27,14 @@ FIRST_BEAT_S = 0.4
 REFERENCE_RR_S = 60 / 68  # variability is stated at this interval, and shrinks with a shorter one
 SHORTEST_RR_S = 0.24
 LONGEST_RR_S = 4.0
-VAGAL_LAG_S = 0.8
+VAGAL_LAG_S = 0.5
+DECISIVE_SHARE = 0.35  # how far into an interval the vagal tone settles its length
 INS_JITTER, EXP_JITTER = 0.8, 1.1
 VENTILATION_LAG_S = 5.0
 VENTILATION_GAIN = 2.0  # RR shortening for a lasting tidal volume, as a multiple of `rsa_ins_ms`
 MEAN_FILLING = 0.4  # of a tidal volume, over a whole breath
 HF_DAY_MS, HF_NIGHT_MS = 26.0, 25.0
-RSA_DAY, RSA_NIGHT = 0.34, 0.55
+RSA_DAY, RSA_NIGHT = 0.29, 0.48
 SLOW_DAY, SLOW_NIGHT = 0.45, 0.55
 PREMATURITY = 0.62  # of the interval that was due
 FIBRILLATION_SHORTENING, FIBRILLATION_VARIATION = 0.75, 0.22
@@ -93,7 +94,7 @@ class Heart:
         beats, grid_start = [], float(grid[0])
         while self._next.t < end:
             beats.append(self._next)
-            due = round((self._next.t + self._sinus_rr_s - grid_start) * FINE_HZ)
+            due = round((self._next.t + DECISIVE_SHARE * self._sinus_rr_s - grid_start) * FINE_HZ)
             self._next = self._follow(self._next, rsa_ms.item(due), jitter_ms.item(due))
         return beats
 
