@@ -113,7 +113,7 @@ class Service:
         self._stopping.set()
 
     async def put(self, subject: str, chunk: Chunk, *, wait: bool = False) -> None:
-        if not len(chunk.samples) or (seat := self._seat(subject)) is None:
+        if (seat := self._seat(subject)) is None:
             return
         while seat.intake.size > self._limits.queue_samples // max(1, len(self._seats)):
             if not wait:

@@ -23,7 +23,7 @@ from stream_engine.signals.stage import CHANNEL_NAMES
 PAIR: tuple[Channel, ...] = ("ecg", "resp")
 HOLD_PAIR_S = 0.25  # with both in hand, a pressure packet sent alongside may still be on its way
 HOLD_SINGLE_S = 3.0  # LSL inlets open, and slow sensors send their first packet, within this
-HOLD_REPLAY_S = 10.0  # a replay that goes channel by channel gets longer to reach its second
+HOLD_LONGEST_S = 10.0  # for a channel that its source holds back, or that a replay sends second
 TURN_S = 20.0  # signal in one turn: some 10 ms of work, so a backlog delays nobody else for long
 SEAM_SAMPLES = 0.01  # chunks that meet this closely can be fed as one
 GIVE_UP_MARGIN_S = 3.0  # a channel that returns may trail the others by this and lose nothing
@@ -84,6 +84,7 @@ class Intake:
         return bool(self._lanes)
 
     def add(self, chunk: Chunk, now: float) -> None:
+        """Queue a chunk. An empty one only says that its source is holding the channel back."""
         channel, packet_s = chunk.channel, len(chunk.samples) / chunk.fs
         if not self._lanes:
             self._first_heard = self.heard = now
@@ -99,10 +100,11 @@ class Intake:
                 self._left_behind_s[other] += min(elapsed_s, packet_s)
         self._left_behind_s[channel] = 0.0
 
-        lane.arrived, lane.packet_s, lane.t_end = now, packet_s, chunk.t + packet_s
-        lane.chunks.append((now, chunk))
-        self.size += len(chunk.samples) + OVERHEAD_SAMPLES
-        self.heard = now
+        self.heard = lane.arrived = now
+        if packet_s:
+            lane.packet_s, lane.t_end = packet_s, chunk.t + packet_s
+            lane.chunks.append((now, chunk))
+            self.size += len(chunk.samples) + OVERHEAD_SAMPLES
         if channel in self._stalled:
             self._stalled -= {channel}
             self.notify("resumed", f"{CHANNEL_NAMES[channel]} is arriving again", "info", channel)
@@ -124,7 +126,7 @@ class Intake:
 
     def is_due(self, now: float) -> bool:
         """Whether there is work for a turn."""
-        if self._lanes and not self._begun:
+        if self.size and not self._begun:
             self._begun = now - self._first_heard >= self._hold_s(now)
             return self._begun
         return bool(self.size or self._notices)
@@ -162,10 +164,12 @@ class Intake:
         )
 
     def _hold_s(self, now: float) -> float:
+        if not all(lane.chunks for lane in self._lanes.values()):
+            return HOLD_LONGEST_S
         if all(channel in self._lanes for channel in PAIR):
             return HOLD_PAIR_S
         still_replaying = self.replay and now - self.heard < HOLD_SINGLE_S
-        return HOLD_REPLAY_S if still_replaying else HOLD_SINGLE_S
+        return HOLD_LONGEST_S if still_replaying else HOLD_SINGLE_S
 
     def _patience_s(self, lane: _Lane | None) -> float:
         if lane is None or self.replay:

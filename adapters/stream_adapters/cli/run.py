@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from stream_adapters.cli import options
+from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
 from stream_engine.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,6 +54,9 @@ def run(
     timezone: options.TimezoneFlag = None,
     estimator: options.EstimatorFlag = None,
     order: options.OrderFlag = None,
+    ca_file: CaFileFlag = None,
+    cert_file: CertFileFlag = None,
+    key_file: KeyFileFlag = None,
 ) -> None:
     """Monitor live signals from LSL or MQTT, until Ctrl-C."""
     from stream_adapters.broker import BrokerSettings
@@ -60,9 +64,8 @@ def run(
     from stream_adapters.live import serve
     from stream_adapters.sources.options import MqttInput
 
-    streams = {"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure}
-    names_streams = any(name is not None for name in streams.values())
-    if not (config_file or mqtt or names_streams) and DEFAULT_CONFIG.exists():
+    streams = _given({"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure})
+    if not (config_file or mqtt or streams) and DEFAULT_CONFIG.exists():
         config_file = DEFAULT_CONFIG
     if config_file:
         from stream_adapters.config.loading import load_config
@@ -70,14 +73,12 @@ def run(
         config = load_config(config_file)
     else:
         config = Config(mqtt_in=MqttInput() if mqtt else None)
-    if mqtt is not None:
-        broker = replace(config.broker, url=mqtt) if config.broker else BrokerSettings(url=mqtt)
-        config = replace(config, broker=broker)
+    link = {"url": mqtt, "ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
+    if given := _given(link):
+        config = replace(config, broker=replace(config.broker or BrokerSettings(), **given))
 
-    if names_streams:
+    if streams or (subject is not None and config.lsl_in):
         config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, streams),))
-    elif subject is not None and config.lsl_in:
-        config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, {}),))
     elif subject is not None and config.broker:
         only = replace(config.mqtt_in or MqttInput(), subjects=(subject,))
         config = replace(config, mqtt_in=only)
@@ -104,14 +105,17 @@ def run(
     )
 
 
+def _given(flags: dict[str, str | None]) -> dict[str, Any]:
+    return {key: value for key, value in flags.items() if value is not None}
+
+
 def _lsl_input(
-    configured: "tuple[LslInput, ...]", subject: str | None, streams: dict[str, str | None]
+    configured: "tuple[LslInput, ...]", subject: str | None, given: dict[str, Any]
 ) -> "LslInput":
     """The one LSL subject that the flags speak of, with whatever else the file says about it."""
     from stream_adapters.sources.options import LslInput
     from stream_adapters.text import subject_from
 
-    given: dict[str, Any] = {role: name for role, name in streams.items() if name is not None}
     if len(configured) > 1:
         configured = tuple(entry for entry in configured if entry.subject == subject)
         if not configured and not given:

@@ -134,7 +134,7 @@ def test_the_origin_is_the_earliest_sample_though_it_arrives_second():
 
 def test_a_channel_that_comes_after_the_origin_is_fixed_still_counts(monkeypatch):
     monkeypatch.setattr(intake, "HOLD_SINGLE_S", 0.0)
-    monkeypatch.setattr(intake, "HOLD_REPLAY_S", 0.0)
+    monkeypatch.setattr(intake, "HOLD_LONGEST_S", 0.0)
     seen = Collector()
 
     async def script(inbox):

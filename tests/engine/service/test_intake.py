@@ -36,6 +36,15 @@ def test_a_channel_alone_begins_after_the_wait():
     assert intake.is_due(3.0)
 
 
+def test_a_channel_that_its_source_holds_back_is_waited_for_and_not_given_up():
+    intake = Intake(5.0, now=0.0)
+    for t in np.arange(0, 9, 0.5):
+        intake.add(packet("resp", 0, seconds=0), t)
+        intake.add(packet("ecg", t), t)
+        assert not intake.is_due(t)
+    assert intake.take(1, closing=False).give_up == {}
+
+
 def test_a_silent_channel_is_given_up_while_the_other_goes_on():
     intake = Intake(5.0, now=0.0)
     assert play(intake, ["ecg", "resp"], 0, 20) == {}
