@@ -50,7 +50,7 @@ class _Stream:
             if repeated >= len(chunk.samples):
                 continue
             t = chunk.t + repeated / chunk.fs
-            first = max(self.end, self.grid.index(t))
+            first = max(self.end, self.grid.nearest(t))
             is_off_grid = first > self.end and (
                 t - t_end > LONGEST_FILL_S or abs(self.grid.time(first) - t) > GRID_TOLERANCE_S
             )
@@ -110,7 +110,7 @@ class Archive:
             stream.volume = self._volumes[-1]
             return piece._replace(samples=piece.samples[:0])
         later = [v.t for v in volumes[volumes.index(volume) + 1 :] if piece.channel in v.slots]
-        ends = (piece.grid.index(t) - piece.first for t in (volume.t + FILE_S, *later))
+        ends = (piece.grid.nearest(t) - piece.first for t in (volume.t + FILE_S, *later))
         size = min(end for end in ends if end > 0)
         head = piece._replace(samples=piece.samples[:size])
         try:
@@ -134,7 +134,7 @@ class Archive:
         end = min(volume.t + FILE_S, volume.t_end + LONGEST_FILL_S)
         return (
             grid == piece.grid
-            and grid.index(volume.t) <= piece.first < grid.index(end)
+            and grid.nearest(volume.t) <= piece.first < grid.nearest(end)
             and self._streams[piece.channel].swing.suits(scale, piece.extent)
         )
 
@@ -170,7 +170,8 @@ class Archive:
 
     def _begin(self, piece: Piece) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        stem = f"{self._owner.subject.replace(':', '_')}_{self._owner.clock_time(piece.t):%Y%m%dT%H%M%S}"
+        began = self._owner.clock_time(piece.t)
+        stem = f"{self._owner.subject}_{began:%Y%m%dT%H%M%S}".replace(":", "_")
         paths = (self._folder / (f"{stem}_{n}.edf" if n > 1 else f"{stem}.edf") for n in count(1))
         path = next(path for path in paths if not path.exists())
         volume = Volume(path, self._owner, piece.t, self._slots([piece]))

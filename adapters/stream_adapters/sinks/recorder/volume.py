@@ -44,7 +44,7 @@ class Grid(NamedTuple):
     def time(self, index: int) -> float:
         return self.t0 + index / self.fs
 
-    def index(self, t: float) -> int:
+    def nearest(self, t: float) -> int:
         return round((t - self.t0) * self.fs)
 
 
@@ -106,7 +106,7 @@ class Volume:
                 LABELS[channel],
                 round(grid.fs * record_s),
                 (scale.low, scale.high),
-                transducer=timing_note(grid.time(grid.index(t)), grid.fs),
+                transducer=timing_note(grid.time(grid.nearest(t)), grid.fs),
             )
             for channel, (grid, scale) in slots.items()
         ]
@@ -156,7 +156,7 @@ class Volume:
         present = np.flatnonzero(~np.isnan(piece.samples))
         if not len(present):
             return
-        places = present + (piece.first - piece.grid.index(self.t))
+        places = present + (piece.first - piece.grid.nearest(self.t))
         rows, cells = np.divmod(places, signal.per_record)
         first, count = int(rows[0]), int(rows[-1] - rows[0] + 1)
         self._grow(file, first + count)

@@ -72,7 +72,7 @@ class EdfReader:
             return raw.view("<i2")
         widened = np.zeros((len(raw), raw.shape[1] // 3, 4), np.uint8)
         widened[:, :, 1:] = raw.reshape(len(raw), -1, 3)
-        return widened.view("<i4")[:, :, 0] >> 8
+        return widened.view(np.dtype("<i4")).astype(np.int32)[:, :, 0] >> 8
 
     def physical(self, records: NDArray[np.uint8], index: int) -> Floats:
         signal = self.header.signals[self._waveforms[index]]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from stream_engine.errors import InputError
 
@@ -80,7 +81,7 @@ class EdfHeader:
         began = f"{self.began:%d.%m.%y %H.%M.%S}" if self.began else "01.01.85 00.00.00"
         about = ("0", self.patient, self.recording, *began.split(), self.size, self.variant)
         counts = (self.records, self.record_s, len(self.signals))
-        fields = list(zip((*about, *counts), _FILE_WIDTHS, strict=True))
+        fields: list[tuple[Any, int]] = list(zip((*about, *counts), _FILE_WIDTHS, strict=True))
         rows = [
             (s.label, s.transducer, s.unit, *s.physical, *s.digital, "", s.per_record, "")
             for s in self.signals

@@ -4,7 +4,7 @@ A multi-segment record is a list of ordinary records. Any of them may lack a sig
 segment ('~'), which makes a gap. Each signal keeps its own rate: frames are never averaged.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -64,7 +64,7 @@ class WfdbReader:
         """The frames of one segment that its signal files really hold."""
         if header.sig_len is None:
             return int(self._load(name, channels=[0]).sig_len)
-        frame_bytes: Counter[str] = Counter()
+        frame_bytes: dict[str, float] = defaultdict(float)
         for file, form, count in zip(
             header.file_name, header.fmt, header.samps_per_frame, strict=True
         ):

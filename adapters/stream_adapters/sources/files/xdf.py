@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from stream_adapters.sources.clock import StreamClock
 from stream_adapters.sources.files.channels import role_of
 from stream_adapters.sources.files.reader import (
     Signal,
@@ -26,6 +27,7 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
 MAX_CLOCK_WARNINGS = 3
+GZIP_MAGIC = b"\x1f\x8b"
 
 
 def _child(node: Any, *path: str) -> Any:
@@ -53,6 +55,9 @@ class XdfReader:
     def __init__(self, path: Path, timezone: str) -> None:
         pyxdf = import_extra("pyxdf", "xdf", "reading XDF")
         self.warnings: list[str] = []
+        with path.open("rb") as file:
+            if not file.read(4).startswith((b"XDF:", GZIP_MAGIC)):
+                raise InputError("it does not begin like an XDF file: check its format")
         with library_errors("XDF"), logged_warnings("pyxdf", self.warnings):
             streams, header = pyxdf.load_xdf(str(path), dejitter_timestamps=False)
         streams = [
@@ -71,8 +76,6 @@ class XdfReader:
             self.start = unix_time(began, timezone)
 
     def _clocked(self, role: Channel, index: int, seconds: float) -> Iterator[Chunk]:
-        from stream_adapters.sources.clock import StreamClock
-
         stream, column = self._columns[index]
         stamps, values = stream["time_stamps"], stream["time_series"][:, column]
         clock = StreamClock(role, float(_child(stream["info"], "nominal_srate") or 0))

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -69,7 +70,12 @@ def number(cell: str, *, decimal_comma: bool = False) -> float | None:
     try:
         return float(text)
     except ValueError:
-        text = text.strip().strip("'\"\0").replace("\N{MINUS SIGN}", "-")
+        text = (
+            unicodedata.normalize("NFKC", text)
+            .strip()
+            .strip("'\"\0")
+            .replace("\N{MINUS SIGN}", "-")
+        )
     if _MISSING.fullmatch(text):
         return math.nan
     try:

@@ -60,11 +60,13 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that are not blank lines. A quoted cell may span lines."""
     if separator == " ":
         lines = (" ".join(line.split()) for line in lines)
+    else:
+        lines = (line if line.strip(" \n\x1a\0") else "" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 0
     try:
         for cells in reader:
-            if len(cells) > 1 or cells == [""] or "".join(cells).strip():
+            if cells:
                 yield Row(line, cells)
             line = reader.line_num
     except csv.Error:
@@ -92,7 +94,8 @@ def _table_start(rows: Sequence[Row], numeric: Sequence[int]) -> int:
 
     def holds_values(cells: Sequence[str]) -> bool:
         found = [cells[i] for i in numeric if i < len(cells) and cells[i].strip()]
-        return all(map(is_value, found)) and (bool(found) or not _filled(cells))
+        is_ruled = all(_UNIT.fullmatch(cell) or not cell.strip("-") for cell in found)
+        return not _filled(cells) or (all(map(is_value, found)) and not is_ruled)
 
     run = longest = start = 0
     for index, row in enumerate(rows):

@@ -57,8 +57,8 @@ def read_opensignals(lines: Sequence[str]) -> OpenSignals | None:
             columns, sensors = device["column"], device["sensor"]
             plain = len(columns) - len(sensors)
             named = zip(sensors, columns[plain:], strict=True)
-            # The digital inputs I1 and I2 must not pass for ECG leads.
-            labels += [f"digital {name}" if name[0] in "IO" else name for name in columns[:plain]]
+            # The digital input DI must not pass for ECG lead I.
+            labels += [name if name == "nSeq" else f"digital {name}" for name in columns[:plain]]
             labels += [name if sensor == "RAW" else f"{sensor} {name}" for sensor, name in named]
         first = devices[0]
         began = None

@@ -43,7 +43,9 @@ class TextReader:
             lines = file.read(HEAD_CHARACTERS).split("\n")
         head = [line + "\n" for line in lines[: min(HEAD_LINES, max(1, len(lines) - 1))]]
         device = read_opensignals(head)
-        layout = find_layout(["\n" if device and "#" in line[:2] else line for line in head])
+        layout = find_layout(
+            ["\n" if device and line.startswith(("# ", '"# ')) else line for line in head]
+        )
         self._layout = layout = device.apply(layout) if device else layout
         self.warnings: list[str] = []
         self.start: float | None = None

@@ -2,7 +2,7 @@
 
 The rows are taken to be evenly sampled, and their stamps to wobble about the truth. A step that
 the wobble cannot explain ends a stretch. One slope, fitted to all stretches, gives the period;
-each stretch's mean then places it, so a single late stamp leaves no trace but a lost row does.
+each stretch's middle then places it, so a single late stamp leaves no trace but a lost row does.
 Everything is in the column's own unit until `Stamps.timeline` is told what that is.
 """
 
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_engine.arrays import Floats
+from stream_engine.arrays import Flags, Floats
 from stream_engine.errors import InputError
 
 WINDOW_ROWS = 1000  # the wobble is measured over stretches of this length
@@ -64,7 +64,7 @@ def _usual_step(rows: Floats, t: Floats) -> tuple[float, float]:
     if median > 0 and np.quantile(steps, 0.001) > 0.6 * median:
         # Late stamps never catch up, so long steps are lost rows, or else a last digit ticking.
         is_one_digit = abs(math.log10(median) - round(math.log10(median))) < 0.001
-        if not (is_one_digit and 0.8 * median < wobble < 1.2 * median and _ticks(steps, median)):
+        if not (is_one_digit and 0.4 * median < wobble < 1.2 * median and _ticks(steps, median)):
             period = float(steps[steps < 1.6 * median].mean())
             return period, period / 2
     longest = 2 * np.quantile(steps[steps > 0], 0.9)
@@ -75,7 +75,7 @@ def _usual_step(rows: Floats, t: Floats) -> tuple[float, float]:
 def _ticks(steps: Floats, digit: float) -> bool:
     """Whether the long steps come as regularly as rounding would bring them."""
     spacing = np.diff(np.flatnonzero(steps > 1.5 * digit))
-    return len(spacing) > 2 and bool(np.ptp(np.quantile(spacing, [0.1, 0.9])) <= 1.5)
+    return len(spacing) > 2 and bool(np.ptp(np.quantile(spacing, [0.1, 0.9])) <= 2)
 
 
 class Stamps:
@@ -94,7 +94,7 @@ class Stamps:
             stamped = np.flatnonzero(~np.isnan(block))
             if len(stamped) > (self._step is None):
                 self.first = block[stamped[0]] if self._step is None else self.first
-                self._add(stamped + float(self.rows), block[stamped] - self.first)
+                self._add(stamped.astype(np.float64) + self.rows, block[stamped] - self.first)
             self.rows += len(block)
         if self._sum_xy <= 0:
             raise InputError("its time column holds too few rising times to give a rate")
@@ -111,9 +111,10 @@ class Stamps:
         starts = np.union1d([0], np.flatnonzero(breaks))
         counts = np.diff(starts, append=len(t))
         mean_rows, mean_t = (np.add.reduceat(a, starts) / counts for a in (rows, t))
-        x, y = rows - np.repeat(mean_rows, counts), t - np.repeat(mean_t, counts)
-        self._sum_xx += float(x @ x)
-        self._sum_xy += float(x @ y)
+        for i in np.flatnonzero(counts >= SHORT_STRETCH_ROWS):
+            part = slice(starts[i], starts[i] + counts[i])
+            mean_t[i] = np.median(t[part] - (rows[part] - mean_rows[i]) * period)
+        self._fit(rows, t, breaks)
         self._stretches += [
             _Stretch(int(rows[i]), int(count), float(row), float(time), slack, bool(breaks[i]))
             for i, count, row, time in zip(starts, counts, mean_rows, mean_t, strict=True)
@@ -125,6 +126,15 @@ class Stamps:
                 span, count = t[b] - t[a], rows[b] - rows[a]
                 self._slowest = max(self._slowest, ((span - 2 * slack) / count, t[a]))
                 self._fastest = min(self._fastest, ((span + 2 * slack) / count, t[a]))
+
+    def _fit(self, rows: Floats, t: Floats, breaks: Flags) -> None:
+        """Add to the slope. Of rows that share a stamp, only the last tells when it ticked."""
+        used = np.flatnonzero((np.diff(t) != 0) & ~breaks[1:])
+        stretch = np.cumsum(breaks)[used]
+        counts = np.bincount(stretch)[stretch]
+        x, y = (a - np.bincount(stretch, a)[stretch] / counts for a in (rows[used], t[used]))
+        self._sum_xx += float(x @ x)
+        self._sum_xy += float(x @ y)
 
     def timeline(self, unit_s: float) -> Timeline:
         """The rate and the runs, for a column in units of `unit_s` seconds."""
@@ -139,15 +149,19 @@ class Stamps:
                     "Split or resample the file"
                 )
         fs = 1 / (self.period * unit_s)
-        doubt = max(1e-9, self._wobble / (self.period * self.rows))
+        doubt = max(1e-9, self._wobble / (self.period * self.rows) / 10)
         fs = next(r for d in range(16) if abs((r := float(f"{fs:.{d}e}")) / fs - 1) <= doubt)
         return Timeline(fs, self.rows, list(self._runs(fs, unit_s)))
 
     def _runs(self, fs: float, unit_s: float) -> Iterator[tuple[int, float]]:
         yield 0, 0.0
         lost, level = 0, None
-        for stretch in self._stretches:
-            here = stretch.mean_t * unit_s * fs - stretch.mean_row  # in samples
+        levels = np.array([s.mean_t * unit_s * fs - s.mean_row for s in self._stretches])
+        long = np.flatnonzero([s.count >= SHORT_STRETCH_ROWS for s in self._stretches])
+        for index, (stretch, here) in enumerate(zip(self._stretches, levels.tolist(), strict=True)):
+            following = long[np.searchsorted(long, index) :][:1]
+            if len(following) and here > levels[following[0]] + 0.5:
+                continue  # a few late stamps, and the next ones caught up
             shift = 0.0 if level is None or not stretch.follows_break else here - level
             is_short = stretch.count < SHORT_STRETCH_ROWS
             if abs(shift) > max(0.5, is_short * stretch.slack * unit_s * fs):
