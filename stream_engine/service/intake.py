@@ -23,7 +23,7 @@ from stream_engine.signals.stage import CHANNEL_NAMES
 PAIR: tuple[Channel, ...] = ("ecg", "resp")
 HOLD_PAIR_S = 0.25  # with both in hand, a pressure packet sent alongside may still be on its way
 HOLD_SINGLE_S = 3.0  # LSL inlets open, and slow sensors send their first packet, within this
-HOLD_LONGEST_S = 10.0  # for a channel that its source holds back, or that a replay sends second
+HOLD_LONGEST_S = 16.0  # for a channel that its source holds back, or that a replay sends second
 TURN_S = 20.0  # signal in one turn: some 10 ms of work, so a backlog delays nobody else for long
 SEAM_SAMPLES = 0.01  # chunks that meet this closely can be fed as one
 GIVE_UP_MARGIN_S = 3.0  # a channel that returns may trail the others by this and lose nothing

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 import threading
 from dataclasses import replace
@@ -12,6 +13,7 @@ from stream_adapters.sources.payloads import encode_json
 from tests.support import COMMAND, wait_until
 
 START = 1_767_268_800.0  # noon, UTC
+NO_DELAY = socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
 
 
 class Running:
@@ -57,14 +59,16 @@ class Running:
 class Peer:
     """An MQTT client on a thread of its own, which sends packets and keeps what it hears."""
 
-    def __init__(self, port, *topics, name=""):
+    def __init__(self, port, *topics, name="", qos=1):
         self.heard = []
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, name, clean_session=not name)
         subscribed = threading.Event()
-        filters = [(topic, 1) for topic in topics or ["nothing"]]
+        filters = [(topic, qos) for topic in topics or ["nothing"]]
         self.client.on_connect = lambda client, *_: client.subscribe(filters)
+        self.client.on_socket_open = lambda _client, _data, link: link.setsockopt(*NO_DELAY)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _client, _data, message: self.hear(message)
+        self.client.max_inflight_messages = 1000
         self.client.reconnect_delay_set(0.05, 0.2)
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()

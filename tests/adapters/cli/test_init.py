@@ -1,0 +1,49 @@
+import pytest
+from typer.testing import CliRunner
+
+from stream_adapters.cli.app import app
+from stream_adapters.config.loading import load_config
+from stream_adapters.sources import discovery
+from stream_adapters.sources.discovery import LslStream
+from stream_engine import InputError
+
+POLAR = LslStream("Polar H10 7A", "ECG", "1", "lab", 130.0, True, ("ECG",))
+CANNULA = LslStream('Amp "2"', "misc", "2", "lab", 100.0, True, ("Counter", "Flow"))
+
+
+@pytest.fixture
+def init(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def init(streams, *arguments):
+        monkeypatch.setattr(discovery, "lsl_streams", lambda _wait_s: streams)
+        said = CliRunner().invoke(app, ["init", *arguments], catch_exceptions=False).output
+        return load_config(tmp_path / "cardioresp.toml"), said
+
+    return init
+
+
+def test_the_streams_in_reach_are_filled_in(init):
+    config, said = init([POLAR, CANNULA], "--subject", "Anna")
+    (entry,) = config.lsl_in
+    assert (entry.subject, entry.ecg, entry.resp) == ("Anna", "Polar H10 7A", 'Amp "2":Flow')
+    assert (config.analysis.resp.kind, config.broker) == ("flow", None)
+    assert "Next: cardioresp run cardioresp.toml" in said
+
+
+def test_two_peoples_hearts_are_not_guessed_between(init):
+    config, said = init([POLAR, LslStream("Other", "ECG", "3", "lab", 250.0, True, ("",)), CANNULA])
+    assert config.lsl_in[0].ecg is None
+    assert "plainly the ecg" in said
+
+
+def test_a_broker_is_filled_in(init):
+    config, _ = init([], "--mqtt", "mqtt://127.0.0.1:1884")
+    assert (config.broker.port, config.mqtt_in.subjects, config.lsl_in) == (1884, (), ())
+
+
+def test_an_existing_file_is_left_alone(init, tmp_path):
+    (tmp_path / "cardioresp.toml").write_text("# mine")
+    with pytest.raises(InputError, match="exists"):
+        init([POLAR])
+    assert (tmp_path / "cardioresp.toml").read_text() == "# mine"
