@@ -175,7 +175,7 @@ def summary_lines(summary: Summary) -> list[str]:
         lines += wrapped(f"No coherence: {summary['no_coherence']}.")
     else:
         lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
-    for warning in summary["warnings"][:3]:
+    for warning in summary["warnings"]:
         times = f" ({warning['count']} times)" if warning["count"] > 1 else ""
         lines += wrapped(f"Warning{times}: {warning['message']}")
     return lines

@@ -44,12 +44,12 @@ def _page(results: Results, summary: Summary) -> Markup:
         "body",
         heading(results, timeline),
         summary_section(summary, tallies),
+        signals_section(results, summary, timeline, tallies),
         rolling_section(results, summary, timeline),
         hourly_section(results, summary, timeline),
         spectra_section(results, timeline),
         granger_section(results, summary, timeline),
         baroreflex_section(results, summary, timeline),
-        signals_section(results, summary, timeline, tallies),
         events_section(timeline, tallies),
         settings_section(results),
     )

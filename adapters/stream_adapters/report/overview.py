@@ -55,7 +55,7 @@ def summary_section(summary: Summary, tallies: Mapping[str, Tally]) -> Markup:
         "of windows usable": figure(usable, ".0%"),
         "coherence at the breathing rate": figure(rolling["all"]["coherence_breath"]),
     }
-    warnings = [warning["message"] for warning in summary["warnings"][:5]]
+    warnings = [w["message"] for w in summary["warnings"] if not w["code"].endswith("_start")]
     if summary["interrupted"]:
         warnings.insert(0, "The analysis did not reach the end of the recording.")
     return section(

@@ -9,6 +9,7 @@ from stream_adapters.report.markup import Markup, note, section, small, table
 from stream_adapters.report.timeline import Lane, Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.summary import BANDS, PHASES, Summary, figure, reasons_text
+from stream_engine.events import REASONS
 from stream_engine.settings import RollingSettings
 
 PHASE_NAMES = {"all": "ALL: whole breath", "ins": "INS: inspiration", "exp": "EXP: expiration"}
@@ -101,7 +102,7 @@ def _withheld(results: Results, timeline: Timeline, phase: str) -> Lane:
         f"SELECT t, CASE {phase}_status WHEN 'withheld' THEN {phase}_reasons END "
         "FROM rolling ORDER BY t"
     )
-    reached, absent = 0.0, "warming up"
+    reached, absent = 0.0, REASONS["warming_up"]
     for reasons, run in groupby(rows, key=lambda row: row[1]):
         cause = reasons_text(reasons.split(";"), 1) if reasons else None
         for t, _ in run:

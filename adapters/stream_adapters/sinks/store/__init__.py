@@ -2,7 +2,7 @@
 
 from stream_adapters.sinks.store.folder import StorageError, find_stores, has_store
 from stream_adapters.sinks.store.layout import Header
-from stream_adapters.sinks.store.reader import Results, is_done
+from stream_adapters.sinks.store.reader import Results
 from stream_adapters.sinks.store.writer import Store
 
 __all__ = [
@@ -12,5 +12,4 @@ __all__ = [
     "Store",
     "find_stores",
     "has_store",
-    "is_done",
 ]

@@ -14,7 +14,6 @@ from stream_adapters.records import KIND_OF, Kind
 from stream_adapters.sinks.store import layout
 from stream_adapters.sinks.store.folder import STORE_FILE, has_store
 from stream_engine.errors import InputError
-from stream_engine.settings import Settings
 
 E = TypeVar("E")
 
@@ -127,17 +126,3 @@ class Results:
     def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
         self._db.close()
         refuse_if_damaged(error, self.path)
-
-
-def is_done(folder: Path, fingerprint: str, settings: Settings) -> bool:
-    """Whether the folder holds the finished analysis of that input with those settings."""
-    try:
-        with Results(folder) as results:
-            header = results.header
-    except InputError:
-        return False
-    return (
-        header.finished
-        and header.fingerprint == fingerprint
-        and layout.flat_settings(header.settings) == layout.flat_settings(settings)
-    )
