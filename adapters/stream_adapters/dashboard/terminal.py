@@ -20,7 +20,7 @@ from stream_adapters.dashboard.canvas import Canvas
 from stream_adapters.dashboard.theme import ASCII, UNICODE
 
 ENTER = "\x1b[?1049h\x1b[?25l\x1b[?7l"  # the other screen, no cursor, no wrapping
-LEAVE = "\x1b[0m\x1b[?7h\x1b[?25h\x1b[?1049l"
+LEAVE = "\x1b[0m\x1b[2J\x1b[?7h\x1b[?25h\x1b[?1049l"  # wiped, or a resized tmux keeps part of it
 LEAVE_WAIT_S = 3.0
 DEFAULT_SIZE = (80, 24)
 PLAIN_TERMS = ("linux", "vt100", "vt102", "vt220", "ansi")  # their fonts have no Braille

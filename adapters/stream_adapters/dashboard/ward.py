@@ -61,8 +61,8 @@ class Ward:
         cut_off = self.remote and self.link in ("broker_lost", "broker_unreachable")
         for subject in self.subjects.values():
             subject.review(now, REMOTE_PATIENCE_S if self.remote else LOCAL_PATIENCE_S)
-            if cut_off:
-                subject.lapse = "no connection"
+            if cut_off:  # and once the link is back, only news makes the subject live again
+                subject.lapse, subject.heard_at = "no connection", None
 
 
 def _begins_anew(subject: Subject, batch: Batch) -> bool:

@@ -8,7 +8,7 @@ CHANNEL_STATES = GAP_REASONS | {"absent": "no signal", "stalled": "samples stopp
 
 def reasons(codes: str) -> str:
     """Reason codes in plain words. A code from a newer service stands as it came."""
-    return "; ".join(REASONS.get(code, code) for code in codes.split(";") if code)
+    return "; ".join(REASONS.get(code, code) for code in dict.fromkeys(codes.split(";")) if code)
 
 
 def channel_state(code: str) -> str:

@@ -90,10 +90,11 @@ def _sentence(subject: Subject, band: str) -> tuple[str, Ink]:
     if rolling is None:
         why = subject.why_no_result
         return why[0].upper() + why[1:], Ink.ERROR if subject.lapse else Ink.WARNING
-    results: list[PhaseResult] = [getattr(rolling, fit) for fit in FITS]
-    codes = [code for r in results if r.status == "caution" for code in r.reasons.split(";")]
-    if codes:
-        return f"Caution: {words.reasons(';'.join(dict.fromkeys(codes)))}", Ink.WARNING
+    results: dict[str, PhaseResult] = {fit.upper(): getattr(rolling, fit) for fit in FITS}
+    for status in ("caution", "withheld"):  # a withheld fit's own tile gives its reason too
+        if codes := {name: r.reasons for name, r in results.items() if r.status == status}:
+            who = f"{', '.join(codes)} {status}" if len(codes) < len(FITS) else status.title()
+            return f"{who}: {words.reasons(';'.join(codes.values()))}", Ink.WARNING
     if band == "hf" and rolling.breath_rate and rolling.breath_rate < SLOW_BREATHS:
         return "Breathing is slower than the HF band: press b for LF", Ink.WARNING
     return _difference(rolling, band), Ink.TEXT
