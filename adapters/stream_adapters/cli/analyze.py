@@ -14,9 +14,7 @@ from stream_engine.settings import Settings
 _CHANNEL = "label, index from 0, or 'none'. Found by its name when left out."
 
 
-def _settings(config: Path | None) -> Settings:
-    if config is None:
-        return Settings(timezone=local_zone())
+def _configured(config: Path) -> Settings:
     from stream_adapters.config.loading import load_settings
 
     return load_settings(config)
@@ -81,32 +79,29 @@ def analyze(
 ) -> None:
     """Analyse recordings: tables, a summary and a report for each."""
     from stream_adapters.offline.batch import subject_names
-    from stream_adapters.offline.job import Job, Reading
+    from stream_adapters.offline.job import Job, Reading, live_settings
     from stream_adapters.offline.terminal import run_and_show
     from stream_adapters.sources.files import find_recordings
 
-    settings = options.with_flags(
-        _settings(config),
-        resp_kind=resp_kind,
-        invert_resp=invert_resp,
-        surrogates=surrogates,
-        timezone=timezone,
-        estimator=estimator,
-        order=order,
-    )
-    reading = Reading(
-        ecg=ecg,
-        resp=resp,
-        pressure=pressure,
-        rate=rate,
-        resp_kind=resp_kind or (None if settings.resp.kind == "belt" else settings.resp.kind),
-        start=None if start is None else _start(start, settings.timezone),
-    )
+    configured = _configured(config) if config else None
     recordings = find_recordings(files)
     if start is not None and len(recordings) > 1:
         raise InputError("--start fits one recording only: analyse these one at a time")
-    work = [
-        Job(found, out / name if len(recordings) > 1 else out, name, settings, reading, overwrite)
-        for found, name in zip(recordings, subject_names(recordings), strict=True)
-    ]
+    work = []
+    for found, name in zip(recordings, subject_names(recordings), strict=True):
+        settings = options.with_flags(
+            configured or live_settings(found) or Settings(timezone=local_zone()),
+            resp_kind=resp_kind,
+            invert_resp=invert_resp,
+            surrogates=surrogates,
+            timezone=timezone,
+            estimator=estimator,
+            order=order,
+        )
+        began = None if start is None else _start(start, settings.timezone)
+        reading = Reading(
+            ecg=ecg, resp=resp, pressure=pressure, rate=rate, resp_kind=resp_kind, start=began
+        )
+        folder = out / name if len(recordings) > 1 else out
+        work.append(Job(found, folder, name, settings, reading, overwrite))
     run_and_show(work, jobs, scheduler)

@@ -8,6 +8,7 @@ that lies in the folder is left alone unless the job says to overwrite it.
 import json
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TypeAlias
@@ -41,7 +42,7 @@ class Reading:
     pressure: str | None = None
     rate: float | None = None
     resp_kind: RespKind | None = None
-    """The kind of sensor, only if it was stated."""
+    """The kind of sensor, only if a flag stated it."""
     start: float | None = None
 
 
@@ -61,6 +62,14 @@ class Outcome:
     report: Path
     remarks: list[str]
     was_done: bool
+
+
+def live_settings(files: RecordingFiles) -> Settings | None:
+    """The settings of the run that recorded these files, if its store still lies beside them."""
+    if files.form == "recorded":
+        with suppress(InputError), Results(files.paths[0].parent) as results:
+            return results.header.settings
+    return None
 
 
 def _fingerprint(job: Job) -> str:
@@ -137,7 +146,7 @@ def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) ->
 
 
 def _analyse(job: Job, fingerprint: str, overwrite: bool, advance: Progress) -> list[str]:
-    reading = job.reading
+    reading, kind = job.reading, job.settings.resp.kind
     recording = open_recording(
         job.files,
         ecg=reading.ecg,
@@ -145,7 +154,7 @@ def _analyse(job: Job, fingerprint: str, overwrite: bool, advance: Progress) -> 
         pressure=reading.pressure,
         rate=reading.rate,
         timezone=job.settings.timezone,
-        resp_kind=reading.resp_kind,
+        resp_kind=reading.resp_kind or (None if kind == "belt" else kind),
     )
     with Store.create(
         job.folder,
@@ -153,7 +162,10 @@ def _analyse(job: Job, fingerprint: str, overwrite: bool, advance: Progress) -> 
         settings=job.settings,
         start=recording.start if reading.start is None else reading.start,
         source=job.files.path.name,
-        channels={role: f"{s.name}, {s.fs:g} Hz" for role, s in recording.channels.items()},
+        channels={
+            role: f"{signal.name}, {signal.fs:g} Hz" + (f", {signal.unit}" if signal.unit else "")
+            for role, signal in recording.channels.items()
+        },
         fingerprint=fingerprint,
         overwrite=overwrite,
     ) as store:

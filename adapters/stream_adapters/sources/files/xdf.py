@@ -104,4 +104,4 @@ class XdfReader:
         origin = None
         for chunk in interleave(self._clocked(r, i, seconds) for r, i in chosen.items()):
             origin = chunk.t if origin is None else origin
-            yield replace(chunk, t=chunk.t - origin)
+            yield replace(chunk, t=float(chunk.t - origin), fs=float(chunk.fs))

@@ -161,6 +161,11 @@ def test_a_change_of_summer_time_is_no_gap(opened, samples_of, day):
     np.testing.assert_array_equal(samples_of(recording, "ecg"), ECG)
 
 
+def test_stamps_in_whole_minutes_are_not_minutes_and_seconds(opened):
+    rows = (f"2024-01-31 10:{i // 1500:02},{i % 7}\n" for i in range(700, 9000))
+    assert opened("time,Resp\n" + "".join(rows)).channels["resp"].fs == 25
+
+
 def test_a_doubtful_date_is_not_guessed(opened):
     recording = opened(table(lambda i, e, r: f"01/02/2024 10:00:{i / 100:05.2f},{e}", "time,ECG"))
     assert recording.start is None
@@ -183,11 +188,12 @@ def timed(stamp, header="time,ECG"):
         (table(lambda i, e, r: f"{e},{r}" if i % 9 else "(5),1"), {"rate": 100}, r"holds '\(5\)'"),
         (timed(lambda i: i), {}, "rises by 1"),
         (timed(lambda i: i / 250), {"rate": 100}, "gives 250 Hz, but --rate says 100"),
+        (timed(lambda i: i % 125 / 250), {}, "keep stepping back"),
         (timed(lambda i: -i / 250), {}, "do not increase"),
         (timed(lambda i: i % 400 / 100), {}, "jumps by -4 s at data row 401"),
         (timed(lambda i: f"{i / 250},{i / 25},1", "t_ecg,t_resp,Resp,ECG"), {}, "different times"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(opened, content, options, message):
     with pytest.raises(InputError, match=message):

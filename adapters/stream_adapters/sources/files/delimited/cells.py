@@ -145,11 +145,22 @@ class ClockParser:
         self.is_dated: bool | None = None
         self._minute: tuple[str | None, ...] = ()
         self._minute_s = -math.inf
+        self._around_seconds = ("", "")
         self._day = date.min
         self._wrapped_s = 0
 
     def __call__(self, cell: str) -> float | None:
+        before, after = self._around_seconds
+        if before and cell.startswith(before) and cell.endswith(after):
+            try:  # most cells differ from the last in their seconds only
+                return self._minute_s + float(cell[len(before) : len(cell) - len(after)])
+            except ValueError:
+                pass
         match = _CLOCK.fullmatch(cell)
+        if match and match["date"] and not match["hour"]:  # after a date, 10:30 is not mm:ss
+            match = _CLOCK.fullmatch(
+                f"{cell[: match.end('second')]}:00{cell[match.end('second') :]}"
+            )
         if match is None:
             return math.nan if _MISSING.fullmatch(cell.strip()) else None
         minute = match.group("date", "date_after", "hour", "minute", "half", "zone")
@@ -159,6 +170,10 @@ class ClockParser:
             except (ValueError, OverflowError):
                 return None
             self._minute = minute
+        self._around_seconds = (
+            match.string[: match.start("second")],
+            match.string[match.end("second") :],
+        )
         return self._minute_s + float(match["second"].replace(",", ".").replace(":", "."))
 
     def _begin_minute(self, match: re.Match[str]) -> float:

@@ -18,6 +18,7 @@ from stream_adapters.sources.files.delimited.cells import has_decimal_comma, is_
 from stream_engine.errors import InputError
 
 SEPARATORS = "\t;|, "  # the space stands for any run of white space
+UNNAMED = "column "
 SAMPLE_ROWS = 100
 TABLE_ROWS = 8  # this many rows of values in a run are a table and not part of a title
 
@@ -192,7 +193,7 @@ def find_layout(lines: Sequence[str], separator: str | None = None) -> Layout:
     return Layout(
         separator=separator,
         skip_lines=rows[start].line,
-        labels=[name or f"column {i}" for i, name in enumerate((labels + [""] * width)[:width])],
+        labels=[name or f"{UNNAMED}{i}" for i, name in enumerate((labels + [""] * width)[:width])],
         units=[unit.strip("()[] ") for unit in (units + [""] * width)[:width]],
         sample=sample,
         decimal_commas=[any(commas) if comma is None else comma for comma in commas],

@@ -7,7 +7,6 @@ rows whichever columns are asked for, so that row numbers agree between two pass
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -27,6 +26,14 @@ FOOTER_LINES = 10
 _TOTALS = re.compile(r"\W*(grand )?(totals?|sum|summe|mean|average|count|min|max)\b", re.IGNORECASE)
 
 Parser = Callable[[str], float | None]
+
+
+def _with_nans(text: str, separator: str) -> str:
+    """The rows with 'nan' in their empty cells."""
+    text = f"\n{text}\n"
+    for empty in (separator * 2, separator * 2, f"{separator}\n", f"\n{separator}"):
+        text = text.replace(empty, "nan".join(empty))
+    return text
 
 
 class Rows:
@@ -58,36 +65,49 @@ class Rows:
         return sum(len(lines) for _, lines in self._lines())
 
     def blocks(self, columns: Sequence[int], parser: Parser | None = None) -> Iterator[Floats]:
-        """The values of some columns, a row for each sample. `parser` reads other than numbers."""
+        """The values of some columns, a row for each sample. `parser` reads clock times."""
         commas = self._layout.decimal_commas
         parsers = [parser or partial(number, decimal_comma=commas[i]) for i in columns]
         for first, lines in self._lines():
-            block = None if parser else self._tidy(lines, columns)
+            block = self._tidy(lines, columns, parser)
             if block is None:
                 block = self._untidy(first, lines, columns, parsers)
             block[np.isinf(block)] = np.nan
             yield block
 
-    def _tidy(self, lines: list[str], columns: Sequence[int]) -> Floats | None:
-        layout, text = self._layout, "".join(lines)
-        width = len(layout.labels)
-        if layout.separator == " ":
-            even = len(text.split()) == width * len(lines)
-        else:
-            even = text.count(layout.separator) == (width - 1) * len(lines)
-        commas = {layout.decimal_commas[i] for i in columns}
-        if not even or not text.strip() or len(commas) > 1:
+    def _tidy(
+        self, lines: list[str], columns: Sequence[int], parser: Parser | None
+    ) -> Floats | None:
+        """The block, if every line is a full row that gives one of the columns a value."""
+        separator, width = self._layout.separator, len(self._layout.labels)
+        lines = [line for line in lines if line != "\n"]
+        text = "".join(lines)
+        cells = len(text.split()) if separator == " " else text.count(separator) + len(lines)
+        commas = {self._layout.decimal_commas[i] for i in columns}
+        if cells != width * len(lines) or not text.strip() or len(commas) > 1:
             return None
-        separator = None if layout.separator == " " else layout.separator
-        if commas == {True}:
-            lines = text.translate(SWAP_MARKS).split("\n")
-            separator = separator and separator.translate(SWAP_MARKS)
-        with suppress(ValueError):
+        if commas == {True} and not parser:
+            text, separator = text.translate(SWAP_MARKS), separator.translate(SWAP_MARKS)
+        try:
             block = np.loadtxt(
-                lines, delimiter=separator, usecols=columns, comments=None, quotechar='"', ndmin=2
+                (text if separator == " " else _with_nans(text, separator)).split("\n"),
+                object if parser else np.float64,
+                comments=None,
+                delimiter=separator.strip(" ") or None,
+                usecols=columns,
+                ndmin=2,
+                quotechar='"',
             )
-            return block if len(block) == text.count("\n") + (text[-1] != "\n") else None
-        return None
+        except ValueError:
+            return None
+        if len(block) != len(lines):
+            return None
+        if parser is None:
+            return None if np.isnan(block).all(axis=1).any() else block
+        clocks = block.ravel().tolist()
+        if not all(":" in cell and cell.lstrip(" '[")[0].isdigit() for cell in clocks):
+            return None
+        return np.array(list(map(parser, clocks)), np.float64).reshape(block.shape)
 
     def _untidy(
         self, first: int, lines: list[str], columns: Sequence[int], parsers: Sequence[Parser]

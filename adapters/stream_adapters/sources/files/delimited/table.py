@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from stream_adapters.sources.files.delimited.cells import ClockParser, open_text
-from stream_adapters.sources.files.delimited.layout import find_layout
+from stream_adapters.sources.files.delimited.layout import UNNAMED, find_layout
 from stream_adapters.sources.files.delimited.opensignals import OpenSignals, read_opensignals
 from stream_adapters.sources.files.delimited.rows import Rows
 from stream_adapters.sources.files.delimited.time_column import (
@@ -59,10 +59,12 @@ class TextReader:
             self._timeline = self._untimed(rate)
         self.duration_s = self._timeline.duration_s
         self._strides = [_stride(cells) for cells in layout.sample]
-        self.signals: Sequence[Signal] = [
+        signals = [
             Signal(label, self._timeline.fs / stride, unit)
             for label, unit, stride in zip(layout.labels, layout.units, self._strides, strict=True)
         ]
+        ends_in_separator = signals[-1].label.startswith(UNNAMED) and not any(layout.sample[-1])
+        self.signals: Sequence[Signal] = signals[:-1] if ends_in_separator else signals
 
     def _untimed(self, rate: float | None) -> Timeline:
         stated = self._layout.stated_hz
@@ -91,7 +93,7 @@ class TextReader:
         if rate and not math.isclose(rate, timeline.fs, rel_tol=RATE_AGREEMENT):
             raise InputError(
                 f"its column {layout.labels[column]!r} gives {timeline.fs:g} Hz, but --rate says "
-                f"{rate:g}: leave out --rate, or mend the column or the unit in its name"
+                f"{rate:g}: leave out --rate, or delete the column, or mend its unit"
             )
         self.start = start_time(layout, stamps.first, unit_s, timezone, self.warnings)
         return timeline

@@ -20,6 +20,7 @@ MIN_STRETCH_ROWS = 3  # a shorter stretch is a stray stamp
 SHORT_STRETCH_ROWS = 100  # the mean of a shorter stretch still carries the wobble
 RATE_TOLERANCE = 0.01  # real clocks wander far less than this
 MAX_STEP_BACK_S = 1.0  # up to here it is a repeated packet, and the copy is dropped later
+MAX_REPEATED_SHARE = 0.1  # more than this is a counter that wraps around
 MAX_GAP_S = 31 * 86_400.0
 
 
@@ -151,7 +152,10 @@ class Stamps:
         fs = 1 / (self.period * unit_s)
         doubt = max(1e-9, self._wobble / (self.period * self.rows) / 10)
         fs = next(r for d in range(16) if abs((r := float(f"{fs:.{d}e}")) / fs - 1) <= doubt)
-        return Timeline(fs, self.rows, list(self._runs(fs, unit_s)))
+        timeline = Timeline(fs, self.rows, list(self._runs(fs, unit_s)))
+        if timeline.duration_s * fs < (1 - MAX_REPEATED_SHARE) * self.rows:
+            raise InputError("its times keep stepping back: delete that column and give --rate")
+        return timeline
 
     def _runs(self, fs: float, unit_s: float) -> Iterator[tuple[int, float]]:
         yield 0, 0.0
