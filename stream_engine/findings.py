@@ -18,7 +18,7 @@ from stream_engine.events import (
     PhaseMark,
 )
 from stream_engine.series import Series
-from stream_engine.signals.stage import APNOEA, EXP, INS, UNKNOWN, Beats, Breathing, Systoles
+from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Systoles
 
 TIME_DECIMALS = 6
 
@@ -86,9 +86,9 @@ class Findings:
         ):
             t = round(exact_t, TIME_DECIMALS)
             (t_ins, first), (t_exp, second) = self._changes
-            if first == INS and second == EXP and phase in (INS, APNOEA):
+            if first == INS and second == EXP and phase != UNKNOWN:
                 events.append(Breath(t_ins, t_exp, t))
-            if self._marks:
+            if self._marks and phase != second:
                 events.append(PhaseMark(t, PHASES[phase]))
             self._changes.append((t, phase))
         return events

@@ -179,13 +179,12 @@ def is_compiled() -> bool:
 
 def warm_up() -> None:
     """Load or compile every kernel, by running a toy subject through all the analyses."""
-    short = {"beats": 80, "order": 4}
     monitor = Monitor(
         Settings(
             surrogates=19,
-            hourly=HourlySettings(**short),
-            granger=GrangerSettings(**short),  # type: ignore[arg-type]
-            baroreflex=BaroreflexSettings(**short),  # type: ignore[arg-type]
+            hourly=HourlySettings(beats=80),
+            granger=GrangerSettings(beats=80),
+            baroreflex=BaroreflexSettings(beats=90),
         )
     )
     fs = 100.0

@@ -39,7 +39,7 @@ class Track(Generic[Found_co]):
 
     def push(self, chunk: Chunk) -> Iterator[Found_co | Notice]:
         """What the chunk's samples, and any gap before them, reveal."""
-        samples = np.require(chunk.samples, np.float64, "CW")
+        samples = np.require(chunk.samples, np.float64, ("C", "W"))
         self._check(chunk, samples.ndim)
         repeated = max(0, math.ceil(max((self.t_end - chunk.t) * chunk.fs, 0) - 0.5))
         samples, t = samples[repeated:], chunk.t + repeated / chunk.fs

@@ -12,8 +12,8 @@ import numpy as np
 
 from stream_engine.analyses.blocks import Block, BlockAnalysis
 from stream_engine.analyses.common import exceeding, reported
-from stream_engine.analyses.epochs import LEAST_SHIFT_BEATS, PEAK_STEP_HZ
-from stream_engine.arrays import Floats
+from stream_engine.analyses.epochs import PEAK_STEP_HZ
+from stream_engine.arrays import Flags, Floats
 from stream_engine.events import Baroreflex, Channel, Event
 from stream_engine.models import coupling
 from stream_engine.models.least_squares import aic_order, whole_rows
@@ -23,7 +23,8 @@ from stream_engine.series import Series
 from stream_engine.settings import ROWS_PER_LAG, Settings
 
 BAD_SHARE = (0.05, 0.2)  # of a block's intervals or pulses, for (caution, withheld)
-LOWEST_ORDER = 4  # a lower one cannot hold both a slow and a respiratory rhythm
+FEWEST_ROWS = 100
+LEAST_SHIFT_BEATS = 30  # beyond the reach of the reflex
 COLUMNS = [
     coupling.COHERENCE,
     coupling.FORWARD,
@@ -75,19 +76,20 @@ class BaroreflexAnalysis(BlockAnalysis):
         values[:0] = reported(np.array([np.nanmean(sap_mmhg), frequency]))
         return [Baroreflex(*block.span, doubts.status, doubts.reasons, order, *values)]
 
-    def _order(self, series: Floats, usable: Any) -> int | None:
+    def _order(self, series: Floats, usable: Flags) -> int | None:
         """The order to fit, among those that the gaps leave enough rows for."""
         settings = self._settings.baroreflex
-        orders = [settings.order]
-        if settings.order == "aic":
-            orders = [*range(settings.max_order, min(LOWEST_ORDER, settings.max_order) - 1, -1)]
-        for order in map(int, orders):
+        orders = range(settings.max_order, 0, -1) if settings.order == "aic" else [settings.order]
+        for order in orders:
             rows = whole_rows(usable, order)
-            if rows.sum() >= ROWS_PER_LAG * max(order, 10):
-                return aic_order(*series, rows, order) if settings.order == "aic" else order
+            if rows.sum() >= max(ROWS_PER_LAG * order, min(FEWEST_ROWS, settings.beats / 3)):
+                chosen = settings.order == "aic"
+                return aic_order(series[0], series[1], rows, order) if chosen else order
         return None
 
-    def _at_peaks(self, series: Floats, usable: Any, order: int, fs: float) -> tuple[float, Floats]:
+    def _at_peaks(
+        self, series: Floats, usable: Flags, order: int, fs: float
+    ) -> tuple[float, Floats]:
         """The peak's frequency, and `COLUMNS` at its own peak for the block and each surrogate."""
         settings = self._settings
         band = np.minimum(settings.baroreflex.band_hz, fs / 2)

@@ -114,8 +114,14 @@ class BlockAnalysis(ABC):
             return None
         # A whole block's last beat opens the next, so that no interval is lost between them.
         self._after = math.nextafter(t[count - 1], -math.inf if whole else math.inf)
-        intervals = (column[1:count].copy() for column in (rr_ms, nn_ms, label))
-        return Block(t[:count].copy(), *intervals, whole)  # type: ignore[arg-type,call-arg]
+        intervals = slice(1, count)
+        return Block(
+            t[:count].copy(),
+            rr_ms[intervals].copy(),
+            nn_ms[intervals].copy(),
+            label[intervals].copy(),
+            whole,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,7 +161,7 @@ def beat_series(series: Series, block: Block) -> BeatSeries:
 
 
 def _screen_repairs(doubts: Doubts, reason: str, points: Floats) -> None:
-    share = np.count_nonzero(np.isnan(points)) / len(points)
+    share = float(np.isnan(points).mean())
     doubts.add(reason, caution=share > REPAIRED_SHARE[0], withhold=share > REPAIRED_SHARE[1])
 
 

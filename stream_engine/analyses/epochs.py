@@ -1,7 +1,8 @@
 """Nuttall-Strand coherence in VLF, LF and HF for each epoch of beats (Niccolai et al.).
 
 The paper does not say whether a band's value is its mean or its peak. Peaks match its tables, so
-they are the headline. A peak is biased upward, and so each value gets its own chance level.
+they are the headline. A peak is biased upward, and so each value gets its own chance level. That
+comes from IAAFT surrogates: circular shifts, which put a seam in RR, set it too low on real pairs.
 """
 
 from collections.abc import Callable
@@ -16,13 +17,12 @@ from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.events import SPECTRUM_POINTS, SPECTRUM_STEP_HZ, Epoch, Event, Spectrum
 from stream_engine.models.coupling import band_midpoints
-from stream_engine.models.surrogates import circular_shifts, threshold
+from stream_engine.models.surrogates import iaaft, threshold
 from stream_engine.models.var import Var, fit_nuttall_strand
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 
 PEAK_STEP_HZ = 0.002  # half the resolution of a four-minute epoch
-LEAST_SHIFT_BEATS = 30
 
 
 class EpochAnalysis(BlockAnalysis):
@@ -59,12 +59,11 @@ class EpochAnalysis(BlockAnalysis):
         ]
 
     def _fit(self, series: Floats) -> Var:
-        """The epoch's own model, followed by one for each circular shift of RR."""
-        settings, length = self._settings, series.shape[1]
+        """The epoch's own model, followed by one for each surrogate of RR."""
+        settings = self._settings
         stack = np.repeat(series[None], settings.surrogates + 1, axis=0)
         if settings.surrogates:
-            shifts = circular_shifts(length, LEAST_SHIFT_BEATS, settings.surrogates, settings.seed)
-            stack[1:, 1] = series[1].take(shifts[:, None] + np.arange(length), mode="wrap")
+            stack[1:, 1] = iaaft(series[1], settings.surrogates, seed=settings.seed)
         return fit_nuttall_strand(stack, settings.hourly.order)
 
     def _measures(self, models: Var, fs: float) -> Floats:
@@ -75,4 +74,4 @@ class EpochAnalysis(BlockAnalysis):
         coherence = models.coherence(frequencies, fs)
         peaks = np.maximum.reduceat(coherence, edges[:-1], axis=1)
         means = np.add.reduceat(coherence, edges[:-1], axis=1) / np.diff(edges)
-        return np.hstack(np.where(bands[:, 0] < bands[:, 1], [peaks, means], np.nan).tolist())
+        return np.where(np.tile(bands[:, 0] < bands[:, 1], 2), np.hstack([peaks, means]), np.nan)

@@ -36,7 +36,7 @@ class GrangerAnalysis(BlockAnalysis):
     def _analyse(self, span: tuple[float, float], beats: BeatSeries) -> list[Event]:
         doubts = beats.doubts
         if not doubts.withheld:
-            models = self._fit(*beats.values)
+            models, order = self._fit(*beats.values)
             doubts.add("singular_fit", withhold=not np.isfinite(models.covariance[0]).all())
         if doubts.withheld:
             return [Granger(*span, doubts.status, doubts.reasons)]
@@ -46,21 +46,30 @@ class GrangerAnalysis(BlockAnalysis):
             thresholds = reported(threshold(measures[1:]))
             values += thresholds + exceeding(values, thresholds)
         (breath_rate,) = reported(np.array([beats.breaths.rate]))
-        return [Granger(*span, doubts.status, doubts.reasons, models.order, breath_rate, *values)]
+        return [Granger(*span, doubts.status, doubts.reasons, order, breath_rate, *values)]
 
-    def _fit(self, flow: Floats, rr: Floats) -> Var:
-        """The block's own model, followed by one of the same order for each surrogate of RR."""
+    def _fit(self, flow: Floats, rr: Floats) -> tuple[Var, int]:
+        """The block's own model followed by one for each surrogate of RR, and the first's order.
+
+        Each surrogate chooses its own order. AIC favours orders at which coupling happens to look
+        strong, and thresholds must have the same advantage.
+        """
         settings, granger = self._settings, self._settings.granger
-        usable = np.ones(len(rr), dtype=bool)
-        order = granger.order
-        if order == "aic":
-            order = aic_order(flow, rr, whole_rows(usable, granger.max_order), granger.max_order)
         targets = [rr]
         if settings.surrogates:
             targets += list(iaaft(rr, settings.surrogates, seed=settings.seed))
-        rows = whole_rows(usable, order)
-        coefficients, residuals = zip(*(solve(flow, r, rows, order) for r in targets), strict=True)
-        return strictly_causal(np.array(coefficients), np.array(residuals))
+        rows = partial(whole_rows, np.ones(len(rr), dtype=bool))
+        orders = [
+            aic_order(flow, target, rows(granger.max_order), granger.max_order)
+            if granger.order == "aic"
+            else granger.order
+            for target in targets
+        ]
+        coefficients = np.zeros((len(targets), max(orders) + 1, 2, 2))
+        residuals = np.empty((len(targets), 2))
+        for i, (target, order) in enumerate(zip(targets, orders, strict=True)):
+            coefficients[i, : order + 1], residuals[i] = solve(flow, target, rows(order), order)
+        return strictly_causal(coefficients, residuals), orders[0]
 
     def _integrals(self, models: Var, beats: BeatSeries) -> Floats:
         """`2/fs` times the integral over the whole axis, LF and HF, as `[model, measure, band]`."""

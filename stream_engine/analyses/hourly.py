@@ -91,7 +91,7 @@ class HourlyAnalysis:
             events += self._close(self._index, partial=end + SLIVER_S < hour_end)
             self._index += 1
             resumes = self._series.next_signal(hour_end, self.needs)
-            if DAY_S < resumes - hour_end < math.inf and resumes <= until:
+            if DAY_S < resumes - hour_end < math.inf:
                 self._index = self._index_of(resumes + SLIVER_S)  # no empty rows for whole days
         return events
 

@@ -92,12 +92,19 @@ def solve(driver: Floats, target: Floats, rows: Floats, order: int) -> tuple[Flo
     return coefficients, residuals
 
 
+@kernel
 def aic_order(driver: Floats, target: Floats, rows: Floats, max_order: int) -> int:
     """The order with the lowest AIC. Every order is judged on the rows of the highest."""
-    present = factorise(driver, target, rows, max_order)[-2:]
-    # Column j of the factor's last two rows is the part of the present that regressor j explains.
-    unexplained = np.cumsum((present[:, None] * present[None])[..., ::-1], axis=-1)[..., ::-1]
-    (dd, dr), (_, rr) = unexplained[..., 2::2]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        aic = rows.sum() * np.log(dd * rr - dr**2) + 8 * np.arange(1, max_order + 1)
-    return int(np.argmin(aic)) + 1 if np.isfinite(aic).all() else max_order
+    factor, count = factorise(driver, target, rows, max_order), rows.sum()
+    best, lowest = max_order, np.inf
+    dd = dr = rr = 0.0
+    for order in range(max_order, 0, -1):
+        # Column j of the last two rows is what regressor j explains: without it, that is residual.
+        for j in (2 * order, 2 * order + 1):
+            dd += factor[-2, j] ** 2
+            dr += factor[-2, j] * factor[-1, j]
+            rr += factor[-1, j] ** 2
+        aic = count * np.log(dd * rr - dr**2) + 8 * order
+        if aic < lowest:
+            best, lowest = order, aic
+    return best

@@ -130,4 +130,5 @@ def _solve_sylvester(left: Floats, right: Floats, total: Floats) -> Floats:
         left[..., :, None, :, None] * eye[:, None, :]
         + eye[:, None, :, None] * right.mT[..., None, :, None, :]
     ).reshape(-1, size**2, size**2)
-    return np.linalg.solve(system, total.reshape(-1, size**2, 1)).reshape(total.shape)
+    solution = np.linalg.solve(system, total.reshape(-1, size**2, 1))
+    return np.asarray(solution, dtype=float).reshape(total.shape)

@@ -65,7 +65,8 @@ class Breathing:
     """What a respiration stage found in one push.
 
     Phase changes come in time order. `settled` covers them, except that an APNOEA change is dated
-    to the start of the pause, and so is due only once `settled` is `APNOEA_S` past it.
+    to the start of the pause, and so is due only once `settled` is `APNOEA_S` past it. A second
+    EXP change closes the last breath of a recording.
     """
 
     first: int
