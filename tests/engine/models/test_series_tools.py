@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from scipy import interpolate, signal
+
+from stream_engine.models import highpass, hrv, iaaft
+from stream_engine.models.coupling import lag_table
+from stream_engine.models.least_squares import whole_rows
+from stream_engine.models.preprocess import bridge, sample_at, spline_on_grid
+from stream_engine.models.surrogates import circular_shifts, shifted_band_means, threshold
+from tests.oracles import PORTA, closed_loop_series, plain_coherence
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(3)
+
+
+def test_highpass_is_scipys_filtfilt(rng):
+    x = 800 + rng.normal(size=1200).cumsum()
+    expected = signal.filtfilt(*signal.butter(2, 0.05, "highpass", fs=4), x)
+    np.testing.assert_allclose(highpass(x), expected, atol=1e-8)
+
+
+def test_highpass_bridges_a_gap_and_masks_it_again(rng):
+    x = 800 + np.sin(np.arange(1200) * 0.4)
+    gapped = np.where(abs(np.arange(1200) - 600) < 4, np.nan, x)
+    assert np.array_equal(np.isnan(highpass(gapped)), np.isnan(gapped))
+    assert np.nanmax(abs(highpass(gapped) - highpass(x))) < 0.2
+
+
+def test_each_run_of_intervals_gets_its_own_natural_spline(rng):
+    t, y = rng.uniform(0.6, 1.1, 40).cumsum(), rng.normal(800, 50, 40)
+    y[20] = np.nan
+    grid = np.arange(3, 143) / 4
+    expected = np.full(len(grid), np.nan)
+    for run in (slice(0, 20), slice(21, 40)):
+        spline = interpolate.CubicSpline(t[run], y[run], bc_type="natural", extrapolate=False)
+        expected = np.fmax(expected, spline(grid))
+    np.testing.assert_allclose(spline_on_grid(t, y, 3, 140, 4.0), expected)
+
+
+def test_sampling_between_points_is_exact_for_a_cubic(rng):
+    positions = rng.uniform(1, 17, 30)
+    assert sample_at(np.arange(20.0) ** 3, positions) == pytest.approx(positions**3)
+
+
+def test_no_successive_difference_spans_a_bad_interval():
+    nn_ms = np.array([800, 830, np.nan, 700, 740])
+    expected = np.nanmean(nn_ms), np.nanstd(nn_ms, ddof=1), np.sqrt((30**2 + 40**2) / 2)
+    assert hrv.time_domain(nn_ms) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("gap", "tolerance"), [(0, 0.001), (100, 0.05)])
+def test_band_power_is_half_the_squared_amplitude(gap, tolerance):
+    t = np.arange(1200) / 4
+    rr = 900 + 40 * np.sin(2 * np.pi * 0.093 * t) + 20 * np.sin(2 * np.pi * 0.257 * t)
+    rr[400 : 400 + gap] = np.nan
+    assert hrv.band_powers(rr, bridge(rr), 900, 4.0) == pytest.approx((800, 200), rel=tolerance)
+
+
+def test_iaaft_keeps_values_and_spectrum_but_not_timing(rng):
+    x = np.exp(0.3 * signal.lfilter([1], [1, -1.2, 0.7], rng.normal(size=255)))
+    surrogates = iaaft(x, 50)
+    assert np.array_equal(np.sort(surrogates), np.tile(np.sort(x), (50, 1)))
+    wanted, found = abs(np.fft.rfft(x))[1:], abs(np.fft.rfft(surrogates))[:, 1:]
+    assert np.sqrt(((found - wanted) ** 2).mean() / (wanted**2).mean()) < 0.12
+    assert abs(np.corrcoef(x, surrogates)[0, 1:].mean()) < 0.05
+    assert np.array_equal(surrogates, iaaft(x, 50))
+    assert not np.array_equal(surrogates, iaaft(x, 50, seed=1))
+
+
+def test_shifts_keep_their_distance_both_ways():
+    shifts = circular_shifts(1200, 120, 100, seed=0)
+    assert 120 <= shifts.min() < 130 and 1070 < shifts.max() <= 1080
+
+
+def test_a_shifted_fit_never_joins_the_ends_of_the_target(rng):
+    d, r = closed_loop_series(*PORTA, 400, rng)
+    rows, frequencies = whole_rows(np.ones(400, bool), 4), np.array([0.1])
+    found = shifted_band_means(
+        d, r, rows, rows, np.array([150]), True, 4, lag_table(frequencies, 4), np.arange(2)
+    )
+    parted = np.insert([d, np.roll(r, -150)], 250, np.nan, axis=1)
+    np.testing.assert_allclose(found[0, :5], plain_coherence(*parted, frequencies)[0])
+
+
+@pytest.mark.parametrize("count", [19, 40, 100])
+def test_chance_passes_the_threshold_at_most_one_time_in_20(rng, count):
+    draws = rng.random((count + 1, 40_000))
+    assert 0.045 < (draws[0] > threshold(draws[1:])).mean() < 0.053
