@@ -1,0 +1,75 @@
+"""CPU and memory of `analyze` beside the baseline: python -m benchmarks.day [--long 240]
+
+Each is a whole process, run in turn on one simulated recording with a warm compile cache.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+
+from stream_adapters.sources.files.edf_writer import Track, write_edf
+from stream_adapters.sources.simulator import Scenario, simulate
+from tests.support import COMMAND
+
+
+def write_recording(path, hours):
+    scenario = Scenario(duration_s=3600 * hours, day_night=True, resp_hz=250)
+    tracks = {"ecg": Track("ECG", 250, -5, 5), "resp": Track("Resp", 250, -5, 5)}
+    began = datetime.fromtimestamp(scenario.start, UTC)
+    write_edf(path, simulate(scenario, chunk_s=600), tracks, began=began)
+    return path
+
+
+def measure(command):
+    """CPU seconds and peak resident megabytes of one process."""
+    # The peer gets the single BLAS thread that the command gives itself: more only cost it CPU.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    child = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    assert child.returncode == 0, command
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=float, default=24)
+    parser.add_argument("--long", type=float, help="hours of a further, longer recording")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+
+        def analyze(path, *flags):
+            return [*COMMAND, "analyze", path, "--out", folder / "out", "--overwrite", *flags]
+
+        measure(analyze(write_recording(folder / "warm.edf", 0.2)))
+        day = write_recording(folder / "day.edf", options.hours)
+        commands = {
+            "baseline": [sys.executable, "-m", "benchmarks.baseline", day],
+            "analyze --surrogates 0": analyze(day, "--surrogates", "0"),
+            "analyze": analyze(day),
+        }
+        rounds = [[measure(c) for c in commands.values()] for _ in range(options.repeats)]
+        rows = {
+            name: (options.hours, *map(statistics.median, zip(*runs, strict=True)))
+            for name, runs in zip(commands, zip(*rounds, strict=True), strict=True)
+        }
+        if options.long:
+            long = write_recording(folder / "long.edf", options.long)
+            found = measure(analyze(long, "--surrogates", "0"))
+            rows["analyze --surrogates 0, long"] = (options.long, *found)
+    print("| Work | Hours | CPU, s | Baseline's CPU over this, hour for hour | Peak memory, MB |")
+    print("|---|---|---|---|---|")
+    for name, (hours, cpu_s, peak_mb) in rows.items():
+        ratio = rows["baseline"][1] / options.hours / (cpu_s / hours)
+        print(f"| {name} | {hours:g} | {cpu_s:.1f} | {ratio:.1f} | {peak_mb:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
