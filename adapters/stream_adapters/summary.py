@@ -98,13 +98,15 @@ def _rolling(results: Results) -> dict[str, Any]:
     }
     flat = _row(results, "rolling", windows="count(*)", **_means(results, Rolling), **paired)
     verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
-    counts = Counter(results.query(f"SELECT {verdicts} FROM rolling"))
+    statuses = ", ".join(f"{phase}_status" for phase in PHASES)
+    sql = f"SELECT {verdicts} FROM rolling WHERE 'withheld' IN ({statuses})"
+    counts = Counter(results.query(sql))
     phases = {}
     for index, phase in enumerate(PHASES):
         own = [name for name in flat if name.startswith(f"{phase}_") and "ins_exp_" not in name]
         seen = [(key[2 * index], key[2 * index + 1], count) for key, count in counts.items()]
         phases[phase] = {
-            "usable": sum(count for status, _, count in seen if status != "withheld"),
+            "usable": flat["windows"] - sum(n for status, _, n in seen if status == "withheld"),
             "withheld": _withheld(seen),
             **{name.removeprefix(f"{phase}_"): flat.pop(name) for name in own},
         }

@@ -1,6 +1,10 @@
+import re
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from itertools import combinations, product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,3 +131,18 @@ def test_exclusions_and_mixtures_are_stated(tmp_path, capsys):
     ):
         assert words in text
     assert table(tmp_path / "out/compare_recordings.csv")[0]["recording"] == "'=belt"
+
+
+def test_the_examples_of_the_manual_run(tmp_path):
+    docs = Path(__file__).parents[2] / "docs"
+    text = "".join((docs / page).read_text("utf-8") for page in ("results.md", "reference.md"))
+    for condition in ("rest", "tilt"):
+        group(tmp_path / condition, VALUES[:2], "s0{}")
+    commands = re.findall(r"^cardioresp (.*)", text, re.MULTILINE)
+    assert len(commands) == 5
+    for command in commands:
+        done = cardioresp(*command.split(), cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
+    (script,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.startswith(f"[(120.0, {VALUES[1, 1]})")

@@ -112,7 +112,7 @@ def _fonseca(cohort: Cohort) -> list[str]:
         "Coherence, causal coherence and gain by phase (Fonseca)",
         ["", "ALL", "INS", "EXP", "n"],
         _rows(cohort, measures),
-        "Gains are in the sensor's own unit: their means need sensors that are calibrated alike.",
+        "Gains are in the sensor's unit: their means need sensors calibrated alike.",
     )
 
 

@@ -1,7 +1,7 @@
 """The section on coherence in inspiration and expiration."""
 
 from collections.abc import Mapping
-from itertools import groupby
+from itertools import chain
 from typing import Any
 
 from stream_adapters.report.charts import Chart, ticks_for
@@ -79,9 +79,7 @@ def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> M
         chart.panel(title, ticks_for(corrected, -0.1, 0.1), height=72)
         for band, trend in zip(BANDS, corrected, strict=True):
             chart.line(trend, band, f"{band.upper()} difference")
-    chart.lanes(
-        "Withheld", {phase.upper(): _withheld(results, timeline, phase) for phase in PHASES}
-    )
+    chart.lanes("Withheld", _withheld(results, timeline))
     return chart.figure(
         "Trends of coherence for the whole breath, inspiration and expiration",
         f"Squared coherence of heart period and breathing over the {settings.window_s:g} s up to "
@@ -95,23 +93,22 @@ def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> M
     )
 
 
-def _withheld(results: Results, timeline: Timeline, phase: str) -> Lane:
-    """Where the phase has no value and why, counting the times that have no window at all."""
-    settings, lane = results.header.settings.rolling, Lane(timeline)
-    rows = results.query(
-        f"SELECT t, CASE {phase}_status WHEN 'withheld' THEN {phase}_reasons END "
-        "FROM rolling ORDER BY t"
-    )
-    reached, absent = 0.0, REASONS["warming_up"]
-    for reasons, run in groupby(rows, key=lambda row: row[1]):
-        cause = reasons_text(reasons.split(";"), 1) if reasons else None
-        for t, _ in run:
-            if t - reached > 1.5 * settings.hop_s:
-                lane.mark(reached, t - settings.hop_s, absent)
-            if cause:
-                lane.mark(t - settings.hop_s, t, cause)
-            reached, absent = t, "no signal, or warming up again"
-    return lane
+def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
+    """Where each phase has no value and why, counting the times that have no window at all."""
+    hop_s = results.header.settings.rolling.hop_s
+    lanes = {phase: Lane(timeline) for phase in PHASES}
+    reached = 0.0
+    for (t,) in chain(results.query("SELECT t FROM rolling ORDER BY t"), [(timeline.span_s,)]):
+        if t - reached >= 2 * hop_s:
+            absent = "no signal, or warming up again" if reached else REASONS["warming_up"]
+            for lane in lanes.values():
+                lane.mark(reached, t - hop_s, absent)
+        reached = t
+    for phase, lane in lanes.items():
+        sql = f"SELECT t, {phase}_reasons FROM rolling WHERE {phase}_status = 'withheld'"
+        for t, reasons in results.query(sql):
+            lane.mark(t - hop_s, t, reasons_text(reasons.split(";"), 1))
+    return {phase.upper(): lane for phase, lane in lanes.items()}
 
 
 def _table(rolling: Mapping[str, Any]) -> Markup:

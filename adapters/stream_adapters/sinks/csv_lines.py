@@ -20,6 +20,7 @@ _PLAIN_FROM, _PLAIN_TO = 1e-6, 1e10  # outside these, a number gets an exponent
 _SMALLEST = 1e-300  # below this, scaling by a power of ten would overflow
 _NUMBER_BYTES = 24
 _POWERS = 10.0 ** np.arange(17)
+_TEN = np.uint64(10)
 _ZERO, _POINT, _MINUS, _EXPONENT, _COMMA, _NEWLINE = b"0.-e,\n"
 
 
@@ -106,23 +107,22 @@ def _print_number(out: NDArray[np.uint8], end: np.int64, value: float, decimals:
 @kernel
 def _print_fixed(out: NDArray[np.uint8], end: np.int64, value: float, decimals: int) -> np.int64:
     """Print at `end`, rounded and with no trailing zeros, and give the new end."""
-    digits = int(abs(value) * _POWERS[decimals] + 0.5)
-    if value < 0 and digits:
+    scaled = np.floor(abs(value) * _POWERS[decimals] + 0.5)
+    if value < 0 and scaled:
         out[end] = _MINUS
         end += 1
-    while decimals and digits % 10 == 0:
-        digits //= 10
-        decimals -= 1
     count = decimals + 1
-    while count < len(_POWERS) and digits >= _POWERS[count]:
+    while count < len(_POWERS) and scaled >= _POWERS[count]:
         count += 1
-    end += count + (decimals > 0)
-    at = end
-    for place in range(count):
-        if decimals and place == decimals:
-            at -= 1
+    point = end + count - decimals
+    digits = np.uint64(scaled)  # unsigned, for a division that needs no correction
+    for at in range(end + count, end - 1, -1):
+        if at == point:
             out[at] = _POINT
-        at -= 1
-        out[at] = _ZERO + digits % 10
-        digits //= 10
-    return end
+        else:
+            out[at] = _ZERO + np.int64(digits % _TEN)
+            digits //= _TEN
+    end += count
+    while out[end] == _ZERO:
+        end -= 1
+    return end if end == point else end + 1

@@ -17,7 +17,7 @@ from stream_adapters.summary import Summary, summarise
 from stream_adapters.text import printable, spreadsheet_text
 from stream_engine.arrays import Floats
 
-PAGE_CELLS = 25_000
+PAGE_CELLS = 10_000  # few enough to stay in the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
 _SECONDS = [f"{second:02}." for second in range(60)]
@@ -77,5 +77,6 @@ def _clock_times(unix_s: Floats, zone: tzinfo) -> list[Cells]:
 
 def text_cell(text: str | None) -> str:
     """Text as one CSV cell on one line, which no spreadsheet takes for a formula."""
-    cell = spreadsheet_text(printable(text, len(text))) if text else ""
+    text = text or ""
+    cell = spreadsheet_text(text if text.isprintable() else printable(text, len(text)))
     return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in ',;"') else cell

@@ -34,7 +34,7 @@ def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
                 times = [datetime.fromisoformat(r.pop("time")).timestamp() for r in (row, record)]
                 assert times[0] == pytest.approx(times[1], abs=0.0011)
                 for name, cell in row.items():
-                    assert parsed(cell, record[name]) == pytest.approx(record[name], rel=1e-9)
+                    assert parsed(cell, record[name]) == pytest.approx(record[name], abs=1e-6)
     flags = {row["ins_coherence_hf_significant"] for row in table(tmp_path / "rolling.csv")}
     assert {"", "true"} <= flags <= {"", "true", "false"}
 

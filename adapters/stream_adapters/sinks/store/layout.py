@@ -12,6 +12,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
@@ -51,6 +52,7 @@ class Header:
     delivered: int = 0
 
 
+@cache
 def value_type(column: Column) -> type:
     """What a column holds where it is not empty: float, int, bool, str or tuple."""
     hint = column.type
