@@ -65,7 +65,7 @@ class Monitor:
             EpochAnalysis(self._series, settings),
             GrangerAnalysis(self._series, settings),
             BaroreflexAnalysis(self._series, settings),
-            HourlyAnalysis(self._series, settings, start),
+            HourlyAnalysis(self._series, settings, None if start is None else float(start)),
         ]
         self._given_up = dict.fromkeys(CHANNELS, -math.inf)
         self._late: set[Channel] = set()
@@ -83,6 +83,8 @@ class Monitor:
         track = self._tracks.get(chunk.channel)
         if track is None:
             raise InputError(f"channel must be one of {', '.join(CHANNELS)}: {chunk.channel!r}")
+        samples = np.require(chunk.samples, np.float64, ("C", "W"))
+        chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples)
         events = self._findings.report(chunk.channel, track.push(chunk))
         if len(chunk.samples):
             events += self._notice_lateness(chunk)
@@ -100,7 +102,7 @@ class Monitor:
 
     def give_up(self, channel: Channel, until_t: float) -> list[Event]:
         """Stop waiting for a stalled channel up to a time, so that the other's results go on."""
-        self._given_up[channel] = max(self._given_up[channel], min(until_t, self.t))
+        self._given_up[channel] = max(self._given_up[channel], min(float(until_t), self.t))
         return self._analyse()
 
     def restore(self, events: Iterable[Event]) -> None:

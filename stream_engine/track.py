@@ -39,10 +39,9 @@ class Track(Generic[Found_co]):
 
     def push(self, chunk: Chunk) -> Iterator[Found_co | Notice]:
         """What the chunk's samples, and any gap before them, reveal."""
-        samples = np.require(chunk.samples, np.float64, ("C", "W"))
-        self._check(chunk, samples.ndim)
+        self._check(chunk)
         repeated = max(0, math.ceil(max((self.t_end - chunk.t) * chunk.fs, 0) - 0.5))
-        samples, t = samples[repeated:], chunk.t + repeated / chunk.fs
+        samples, t = chunk.samples[repeated:], chunk.t + repeated / chunk.fs
         if not len(samples):
             return
         if not (samples.min() > -LARGEST_SAMPLE and samples.max() < LARGEST_SAMPLE):
@@ -65,7 +64,7 @@ class Track(Generic[Found_co]):
             yield self._stage.finish()
             self._stage = None
 
-    def _check(self, chunk: Chunk, dimensions: int) -> None:
+    def _check(self, chunk: Chunk) -> None:
         low, high = RATE_LIMITS_HZ[self.channel]
         name = CHANNEL_NAMES[self.channel]
         if not low <= chunk.fs <= high:
@@ -73,7 +72,7 @@ class Track(Generic[Found_co]):
                 f"{name} at {chunk.fs:g} Hz cannot be analysed: it needs {low:g} to {high:g} "
                 "samples a second. Check the channel and its rate."
             )
-        if dimensions != 1 or not abs(chunk.t) < 1e11:
+        if chunk.samples.ndim != 1 or not abs(chunk.t) < 1e11:
             raise InputError(f"a chunk of {name} needs one row of samples and a time in seconds")
 
     def _missing_before(self, t: float, fs: float) -> int | None:

@@ -48,7 +48,7 @@ class RollingAnalysis:
         self._tested = settings.surrogates > 0
         self._spectra = spectra
         self._bands = Bands(settings.rolling)
-        hop_s = self._settings.hop_s
+        hop_s = float(self._settings.hop_s)
         warmup_s = min(self._settings.warmup_s, self._settings.window_s)
         self._first = math.ceil(warmup_s / hop_s) * hop_s
         self.ready_at = self._first

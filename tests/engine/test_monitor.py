@@ -59,7 +59,7 @@ def comparable(kinds):
 
 @cache
 def troubled():
-    whole = [Chunk(channel, 0, fs, signal(TROUBLED, channel)) for channel, fs in RATES.items()]
+    whole = [Chunk(c, np.int64(0), np.float64(fs), signal(TROUBLED, c)) for c, fs in RATES.items()]
     return whole, comparable(monitored(whole, QUICK, start=TROUBLED.start))
 
 

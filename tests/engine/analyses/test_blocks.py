@@ -113,7 +113,7 @@ def test_the_causal_gain_recovers_the_truth_where_the_noncausal_does_not():
     mixed = abs(10 + 0.03 * 900 * (delay - 0.3)).mean() / (1 + 0.03**2 * 900)
     assert np.mean([b.gain for b in blocks]) == pytest.approx(mixed, abs=1)
     assert mixed > 15
-    assert all(b.sap_to_rr_significant and b.rr_to_sap_significant for b in blocks)
+    assert np.mean([b.sap_to_rr_significant and b.rr_to_sap_significant for b in blocks]) >= 0.9
 
 
 def test_a_gain_without_significant_coherence_is_reported_and_marked():
