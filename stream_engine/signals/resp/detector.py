@@ -1,80 +1,149 @@
-"""The respiration stage: flow on the grid, and a trigger on smoothed flow for the phases."""
+"""The respiration stage: its parts in order, and their log turned into events.
+
+    samples -> resample -> trace -> quality -> grid                     flow and gaps
+                                       '-> smoothing -> phases          phase changes
+                                                          '-> shape, periodic    warnings
+
+Everything after the resampler advances one working sample at a time, so the way in which the
+input was cut cannot matter.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from stream_engine.arrays import Floats
+from stream_engine.events import Notice
 from stream_engine.jit import kernel
 from stream_engine.settings import RespSettings
-from stream_engine.signals.resp.resample import WORK_HZ, Resampler, windowed_sinc
-from stream_engine.signals.stage import EXP, GRID_HZ, INS, UNKNOWN, Breathing
-
-LAG = 32
-WEIGHTS = windowed_sinc(np.arange(-LAG, LAG + 1) / 4, 8)
-SMOOTH = np.hanning(25) / np.hanning(25).sum()
-_STATE = np.dtype(
-    [(name, "f8") for name in ("slope", "level", "last", "zero", "size", "crossed")]
-    + [("n", "i8"), ("seen", "i8"), ("phase", "i8"), ("flow", "f8", 128)]
+from stream_engine.signals.resp.grid import GRID, REACH, STEP, fill_grid
+from stream_engine.signals.resp.habit import HABIT
+from stream_engine.signals.resp.notices import Narrator
+from stream_engine.signals.resp.phases import CYCLE, close, follow, interrupt, start_cycle
+from stream_engine.signals.resp.quality import (
+    QUALITY,
+    inspect,
+    mark_search,
+    start_quality,
+    undecided_from,
 )
+from stream_engine.signals.resp.resample import WORK_HZ, Resampler
+from stream_engine.signals.resp.shape import SHAPE
+from stream_engine.signals.resp.smoothing import DELAY, SMOOTHING, skip, smooth, start_smoothing
+from stream_engine.signals.resp.trace import (
+    CHANGES,
+    LOG_ROWS,
+    MISSING,
+    RING,
+    ROWS_PER_STEP,
+    SLOPE_REACH,
+    TRACE,
+    Record,
+    extend,
+    horizon,
+    start_trace,
+)
+from stream_engine.signals.stage import GRID_HZ, MAX_LAG_S, UNKNOWN, Breathing
+
+REPORT_S = 2.8  # nothing is dated further back than this, so a change is reported within 3 s
+HELD_FLOWS = int(MAX_LAG_S * GRID_HZ) + 1  # the most that can be waiting to be given out
+NO_END = 2**60
+
+_PARTS = {
+    "trace": TRACE,
+    "quality": QUALITY,
+    "grid": GRID,
+    "smoothing": SMOOTHING,
+    "habit": HABIT,
+    "shape": SHAPE,
+    "cycle": CYCLE,
+}
+_STATE = np.dtype(list(_PARTS.items()))
 
 
 class BreathDetector:
-    """A `Stage[Breathing]`."""
+    """A `Stage[Breathing]` for a flow, belt or piezo sensor."""
 
     def __init__(self, fs: float, t0: float, settings: RespSettings) -> None:
-        self._next = math.ceil(t0 * GRID_HZ)
-        self._resampler = Resampler(fs, t0, 4 * self._next)
+        self._fs, self._t0 = fs, t0
+        self._samples = 0
+        self._next_flow = math.ceil(t0 * GRID_HZ)
+        self._narrator = Narrator(settings)
+        first = STEP * self._next_flow
+        self._resampler = Resampler(fs, t0, first)
         self._state = np.zeros(1, _STATE)
-        sign = -1 if settings.invert else 1
-        level = {"flow": 1, "belt": 0, "piezo": 2 * math.pi * settings.piezo_corner_hz}
-        self._state["slope"] = sign * WORK_HZ * (settings.kind != "flow")
-        self._state["level"] = sign * level[settings.kind]
-        self._state["n"], self._state["phase"] = 4 * self._next, UNKNOWN
-        self._state["last"] = self._state["flow"] = np.nan
+        state = self._state[0]
+        lag = int((REPORT_S - self._resampler.wait_s) * WORK_HZ)
+        start_trace(state["trace"], first, lag, settings)
+        start_quality(state["quality"], first)
+        start_smoothing(state["smoothing"], state["trace"], fs)
+        start_cycle(state["cycle"], first)
+        state["grid"]["next"] = first
+        self._log = state["trace"]["log"]
         self.settled = t0
 
     def push(self, samples: Floats) -> Breathing:
-        work = self._resampler.push(samples)
-        flow, times, phases = np.empty(len(work)), np.empty(len(work)), np.empty(len(work), np.int8)
-        flows, changes = _advance(self._state, work, flow, times, phases)
-        first, self._next = self._next, self._next + flows
-        self.settled = max(self.settled, self._next / GRID_HZ - 1.25)
-        return Breathing(first, flow[:flows], times[:changes], phases[:changes], [])
+        self._samples += len(samples)
+        return self._take(self._resampler.push(samples), NO_END)
 
     def finish(self) -> Breathing:
-        return self.push(np.empty(0))
+        """Hold the last working sample until the smoothers have reached it."""
+        trace = self._state[0]["trace"]
+        newest = int(trace["newest"])
+        held = np.full(DELAY if newest >= trace["first"] else 0, trace["raw"][newest & RING])
+        found = self._take(held, newest + 1 - SLOPE_REACH)
+        self.settled = max(self.settled, self._t0 + self._samples / self._fs)
+        return found
+
+    def _take(self, work: Floats, end: int) -> Breathing:
+        flow = np.empty(len(work) // STEP + HELD_FLOWS)
+        times: list[float] = []
+        phases: list[int] = []
+        notices: list[Notice] = []
+        taken = flows = 0
+        while taken < len(work):
+            taken, flows, logged, settled = _advance(self._state, work, taken, flow, flows, end)
+            self.settled = max(self.settled, settled)
+            for t, kind, value in self._log[:logged].tolist() if logged else ():
+                notices += self._narrator.tell(t, int(kind), value)
+                if kind < CHANGES:
+                    times.append(t)
+                    phases.append(int(kind))
+        first, self._next_flow = self._next_flow, self._next_flow + flows
+        return Breathing(first, flow[:flows], np.array(times), np.array(phases, np.int8), notices)
 
 
 @kernel
-def _advance(states: Any, work: Floats, out: Floats, times: Floats, phases: Any) -> tuple[int, int]:
-    s, flows, changes = states[0], 0, 0
-    for x in work:
-        s.flow[s.n & 127] = s.slope * (x - s.last) + s.level * x
-        s.last = x
-        if s.seen >= LAG and s.n % 4 == 0:
-            out[flows] = 0.0
-            for k in range(2 * LAG + 1):
-                out[flows] += WEIGHTS[k] * s.flow[(s.n - k) & 127]
-            flows += 1
-        smooth, t, phase = 0.0, (s.n - 12) / WORK_HZ, UNKNOWN
-        for k in range(25):
-            smooth += SMOOTH[k] * s.flow[(s.n - k) & 127]
-        s.n += 1
-        s.seen += 1
-        if np.isfinite(smooth):
-            rate = 1 / 400 if s.size else 1.0
-            s.zero += rate * (smooth - s.zero)
-            s.size += (abs(smooth - s.zero) - s.size) / 200 + 1e-300
-            onward = (smooth - s.zero) * (-1 if s.phase == INS else 1)
-            if onward < 0.2 * s.size:
-                s.crossed = t
-            phase = s.phase if onward <= 0.5 * s.size else EXP if s.phase == INS else INS
+def _advance(
+    states: Record, work: Floats, taken: int, flow: Floats, flows: int, end: int
+) -> tuple[int, int, int, float]:
+    """Go on from `work[taken]` and `flow[flows]` until the input ends or the log is full.
+
+    Returns both places, the rows logged, and the settled time. Samples from `end` on are padding.
+    """
+    state = states[0]
+    trace, quality, smoothing, cycle = state.trace, state.quality, state.smoothing, state.cycle
+    trace.logged = 0
+    while taken < len(work) and trace.logged < LOG_ROWS - ROWS_PER_STEP:
+        extend(trace, work[taken])
+        taken += 1
+        inspect(quality, trace, state.habit)
+        if trace.newest - DELAY <= quality.blind_until:
+            skip(smoothing, trace, quality.reason != MISSING)
+            interrupt(cycle, trace, quality.blind_from)
         else:
-            s.crossed = t
-        if phase != s.phase:
-            times[changes], phases[changes], s.phase = max(s.crossed, t - 2), phase, phase
-            s.crossed = t
-            changes += 1
-    return flows, changes
+            smooth(smoothing, trace)
+            follow(cycle, trace, smoothing, state.habit, state.shape)
+        oldest, until = horizon(trace), undecided_from(quality, trace)
+        last = trace.newest - DELAY >= end - 1
+        if cycle.phase == UNKNOWN:
+            for n in range(oldest, end if last else oldest + 1):
+                mark_search(quality, trace, n, cycle.changed, cycle.detached != 0)
+        if last:
+            close(cycle, trace, smoothing, end - 1.0)
+            for n in range(end, end + REACH):
+                trace.mark[n & RING] = MISSING
+            until, taken = end, len(work)
+        if state.grid.next < until:
+            flows = fill_grid(state.grid, trace, until, flow, flows)
+    return taken, flows, trace.logged, (undecided_from(quality, trace) - 1) / WORK_HZ

@@ -30,6 +30,7 @@ _STATE = np.dtype(
         ("filled", "i8"),
         ("blocks", "i8"),  # finished so far
         ("next", "i8"),  # index of the next working sample
+        ("position", "f8"),  # its place among the blocks
     ]
 )
 
@@ -59,11 +60,11 @@ class Resampler:
         self._weights = _weight_table(fs / size)
         taps = self._weights.shape[1]
         self._recent = np.zeros(2 * taps)  # each block twice, so that the last `taps` lie in a row
-        self._state = np.array(
-            [(size, fs / size, t0 + (size - 1) / 2 / fs, 0, 0, 0, first)], _STATE
-        )
+        block_t = t0 + (size - 1) / 2 / fs
+        position = (first / WORK_HZ - block_t) * fs / size
+        self._state = np.array([(size, fs / size, block_t, 0, 0, 0, first, position)], _STATE)
         self._per_sample = WORK_HZ / fs
-        self.wait_s = (taps / 2 + 1) * size / fs
+        self.wait_s = (taps // 2 * size + size / 2 - 0.5) / fs
         """The longest time by which the output trails the input."""
 
     def push(self, samples: Floats) -> Floats:
@@ -76,8 +77,7 @@ def _resample(states: Any, weights: Floats, recent: Floats, samples: Floats, out
     state = states[0]
     rows, taps = weights.shape
     total, filled, blocks = state.total, state.filled, state.blocks
-    size, slot, count = state.block_size, blocks % taps, 0
-    position = (state.next / WORK_HZ - state.first_block_t) * state.block_hz
+    size, slot, count, position = state.block_size, blocks % taps, 0, state.position
     for sample in samples:
         total += sample
         filled += 1
@@ -98,5 +98,5 @@ def _resample(states: Any, weights: Floats, recent: Floats, samples: Floats, out
             count += 1
             state.next += 1
             position = (state.next / WORK_HZ - state.first_block_t) * state.block_hz
-    state.total, state.filled, state.blocks = total, filled, blocks
+    state.total, state.filled, state.blocks, state.position = total, filled, blocks, position
     return count

@@ -1,0 +1,115 @@
+"""Whether breaths look as they should for the declared polarity and kind of sensor.
+
+Polarity: lungs rest empty and mostly fill faster than they drain, so over a breath both volume
+and flow are skewed upwards. Kind: the signal stands still when the air does, which for flow is in
+the middle of its range and for a belt at the ends. A symmetric breath with no pause shows neither,
+and gets no warning. A warning needs a mean over many breaths that is clearly past its limit.
+"""
+
+import math
+
+from stream_engine.signals.resp.trace import (
+    LOOKS_INVERTED,
+    LOOKS_OTHER_KIND,
+    RING,
+    Record,
+    layout,
+    log,
+    subkernel,
+)
+
+SKEW, MIDDLE_REST, END_REST = range(3)
+FLOW_SKEW_WEIGHT = 0.8  # against the volume's
+STILL_SLOPE = 0.3  # of the mean slope
+MIDDLE = 0.25  # of the range, on each side of its centre
+INVERTED_SKEW = -0.12
+FLOW_MIDDLE_REST = 0.028  # share of a breath; a belt has next to none
+BELT_MIDDLE_REST = 0.01
+BELT_END_REST = 0.15  # a sine has 0.13
+FEWEST_BREATHS = 10
+MEMORY_BREATHS = 100
+STANDARD_ERRORS = 2.5
+
+SHAPE = layout(
+    ints="breaths warned",
+    mean=("f8", 3),
+    square=("f8", 3),
+    volume=("f8", RING + 1),
+)
+
+
+@subkernel
+def examine(shape: Record, trace: Record, smoothing: Record, start: int, end: int) -> None:
+    """Take in one whole breath, and log a warning that is due. Each is given once."""
+    if shape.warned == LOOKS_OTHER_KIND or end - start > RING * 2 // 3:
+        return
+    flow, drift, volume = smoothing.light, 0.0, 0.0
+    for n in range(start, end):
+        drift += flow[n & RING] / (end - start)
+    for n in range(start, end):
+        volume += flow[n & RING] - drift
+        shape.volume[n & RING] = volume
+    is_flow, is_belt = trace.slope_weight == 0, trace.level_weight == 0
+    skew = _skew(shape.volume, start, end) + FLOW_SKEW_WEIGHT * _skew(flow, start, end)
+    middle_rest, end_rest = _rests(flow if is_flow else shape.volume, start, end)
+    if not math.isfinite(skew):
+        return
+    shape.breaths += 1
+    rate = 1 / min(shape.breaths, MEMORY_BREATHS)
+    for cue, value in enumerate((skew, middle_rest, end_rest)):
+        shape.mean[cue] += rate * (value - shape.mean[cue])
+        shape.square[cue] += rate * (value**2 - shape.square[cue])
+    if shape.breaths < FEWEST_BREATHS:
+        return
+    like_flow = _surely(shape, MIDDLE_REST, -1) > FLOW_MIDDLE_REST
+    like_belt = (
+        _surely(shape, MIDDLE_REST, 1) < BELT_MIDDLE_REST
+        and _surely(shape, END_REST, -1) > BELT_END_REST
+    )
+    if (is_belt and like_flow) or (is_flow and like_belt):
+        shape.warned = LOOKS_OTHER_KIND
+    elif not shape.warned and _surely(shape, SKEW, 1) < INVERTED_SKEW:
+        shape.warned = LOOKS_INVERTED
+    else:
+        return
+    log(trace, float(end), shape.warned, 0.0)
+
+
+@subkernel
+def _surely(shape: Record, cue: int, side: float) -> float:
+    """The upper (side 1) or lower (-1) confidence limit of a cue's mean."""
+    variance = max(0.0, shape.square[cue] - shape.mean[cue] ** 2)
+    error = math.sqrt(variance / min(shape.breaths, MEMORY_BREATHS))
+    return float(shape.mean[cue] + side * STANDARD_ERRORS * error)
+
+
+@subkernel
+def _skew(ring: Record, start: int, end: int) -> float:
+    mean = square = cube = 0.0
+    for n in range(start, end):
+        mean += ring[n & RING]
+    mean /= end - start
+    for n in range(start, end):
+        square += (ring[n & RING] - mean) ** 2
+        cube += (ring[n & RING] - mean) ** 3
+    return cube / square * math.sqrt((end - start) / square)
+
+
+@subkernel
+def _rests(ring: Record, start: int, end: int) -> tuple[float, float]:
+    """The shares of a breath for which the signal stands still in its middle, and at its ends.
+
+    In the middle only the longest rest counts, less one sample, since every ripple has a top.
+    """
+    low = high = ring[start & RING]
+    travel = 0.0
+    for n in range(start + 1, end):
+        low, high = min(low, ring[n & RING]), max(high, ring[n & RING])
+        travel += abs(ring[n & RING] - ring[(n - 1) & RING])
+    rest = middle = ends = 0
+    for n in range(start + 1, end):
+        still = abs(ring[n & RING] - ring[(n - 1) & RING]) < STILL_SLOPE * travel / (end - start)
+        is_middle = abs(ring[n & RING] - (high + low) / 2) < MIDDLE * (high - low)
+        rest = rest + 1 if still and is_middle else 0
+        middle, ends = max(middle, rest - 1), ends + (still and not is_middle)
+    return middle / (end - start), ends / (end - start)

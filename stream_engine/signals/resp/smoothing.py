@@ -1,0 +1,142 @@
+"""Flow made fit to trigger on: without ripple, and measured from its own zero.
+
+Two symmetric smoothers run side by side. The heavy one has a null at 1 Hz, so it removes the
+heart's ripple, but also the fastest breaths. The light one keeps both. The `drive`, on which
+breaths are triggered, is the heavy flow, and moves over to the light one when that holds nearly
+all of the moving volume. The choice does not rest on the breaths found, so it cannot lock onto a
+wrong rate. A third, fine flow serves only to time the onsets.
+
+What goes in comes out, so the zero of flow is its slow mean. The sensor's noise is measured
+near 4 Hz (lower for a slow sensor), where breathing has no power, and scaled to what would reach the drive.
+"""
+
+import math
+
+import numpy as np
+
+from stream_engine.arrays import Floats
+from stream_engine.signals.resp.resample import WORK_HZ
+from stream_engine.signals.resp.trace import LARGEST, RING, SLOPE_REACH, Record, layout, subkernel
+
+
+def _hann(reach: int) -> Floats:
+    weights = np.hanning(2 * reach + 3)[1:-1]
+    return weights / float(weights.sum())
+
+
+HEAVY_REACH, LIGHT_REACH, FINE_REACH = 15, 6, 2
+HEAVY, LIGHT, FINE = _hann(HEAVY_REACH), _hann(LIGHT_REACH), _hann(FINE_REACH)
+DELAY = SLOPE_REACH + HEAVY_REACH  # from the newest sample to the newest drive
+LIGHT_LEAD = HEAVY_REACH - LIGHT_REACH
+
+ZERO_S = 6.0  # each of two lags; they pass a seventh of the slowest breathing
+LOST_ZERO_S = 1.5  # the same, once flow has kept to one side for longer than any phase
+ONE_SIDED_S = 11.0
+VOLUME_LEAK_S = 0.45  # volume is weighed above 0.35 Hz, so that wander has no say
+WANDER_S = 1.1  # and what is slower than this is taken out first
+POWER_S = 3.5  # a change of pace is followed within a few breaths
+FAST_SHARE = 0.08  # the heavy flow keeps this share of the power at about 45 breaths a minute,
+SLOW_SHARE = 0.28  # and this at about 30
+RIPPLE_POWER = 0.02  # of the breaths' power: less than this, alone in a pause, is the heart's
+NOISE_S = 10.0
+ROUGHNESS = np.array([1.0, -8, 28, -56, 70, -56, 28, -8, 1])  # the eighth difference
+
+SMOOTHING = layout(
+    floats="mean zero wander heavy_volume light_volume heavy_power light_power breath_power fast "
+    "roughness heavy_noise light_noise",
+    ints="seen one_sided stride",
+    light=("f8", RING + 1),
+    fine=("f8", RING + 1),
+    drive=("f8", RING + 1),
+)
+
+
+def start_smoothing(smoothing: Record, trace: Record, fs: float) -> None:
+    """Work out how much white noise reaches each smoother, for a roughness of 1."""
+    stride = smoothing["stride"] = max(2, round(WORK_HZ / fs))
+    hz = np.linspace(0, min(fs, WORK_HZ) / 2, 64)
+    turn = 2 * np.pi * hz / WORK_HZ
+    rolloff = np.where(hz < 0.8 * hz[-1], 1, 0.6)  # the resampler's
+    roughness = np.linalg.norm(rolloff * (2 * np.sin(turn * stride / 2)) ** 8)
+    to_flow = np.hypot(trace["slope_weight"] * turn, trace["level_weight"])
+    for name, weights in (("heavy_noise", HEAVY), ("light_noise", LIGHT)):
+        gain = np.cos(np.outer(turn, np.arange(len(weights)) - len(weights) // 2)) @ weights
+        smoothing[name] = math.sqrt(math.pi / 2) * np.linalg.norm(gain * to_flow) / roughness
+
+
+@subkernel
+def smooth(smoothing: Record, trace: Record) -> None:
+    """Add the drive `DELAY` before the newest sample, and the finer flows `LIGHT_LEAD` after it."""
+    n, ahead = trace.newest - DELAY, trace.newest - DELAY + LIGHT_LEAD
+    heavy = _weigh(trace, n, HEAVY)
+    smoothing.seen += 1
+    _follow_zero(smoothing, heavy, trace.level_weight == 0)
+    _follow_noise(smoothing, trace)
+    smoothing.light[ahead & RING] = _weigh(trace, ahead, LIGHT) - smoothing.zero
+    smoothing.fine[ahead & RING] = _weigh(trace, ahead, FINE) - smoothing.zero
+    heavy, light = heavy - smoothing.zero, smoothing.light[n & RING]
+    _follow_pace(smoothing, heavy, light)
+    smoothing.drive[n & RING] = heavy + smoothing.fast * (light - heavy)
+
+
+@subkernel
+def skip(smoothing: Record, trace: Record, forget: bool) -> None:
+    """Pass over a sample in a gap. Forget the zero and the noise if the sensor may have moved."""
+    n = trace.newest - DELAY
+    smoothing.light[(n + LIGHT_LEAD) & RING] = smoothing.fine[(n + LIGHT_LEAD) & RING] = 0.0
+    smoothing.drive[n & RING] = 0.0
+    if forget:
+        smoothing.mean = smoothing.zero = 0.0
+        smoothing.seen = smoothing.one_sided = 0
+
+
+@subkernel
+def _weigh(trace: Record, n: int, weights: Floats) -> float:
+    start, total = n - len(weights) // 2, 0.0
+    for k in range(len(weights)):
+        total += weights[k] * trace.flow[(start + k) & RING]
+    return total
+
+
+@subkernel
+def noise(smoothing: Record) -> float:
+    """The SD of sensor noise in the drive; overstated while there is little to judge by."""
+    gain = smoothing.heavy_noise + smoothing.fast * (smoothing.light_noise - smoothing.heavy_noise)
+    return float(smoothing.roughness * gain * (1 + WORK_HZ / smoothing.seen))
+
+
+@subkernel
+def _follow_zero(smoothing: Record, flow: float, is_belt: bool) -> None:
+    side = 1 if flow > smoothing.zero else -1
+    smoothing.one_sided = side + (smoothing.one_sided if side * smoothing.one_sided > 0 else 0)
+    lost = abs(smoothing.one_sided) > ONE_SIDED_S * WORK_HZ
+    rate = 1 / (LOST_ZERO_S * WORK_HZ) if lost else 1 / (ZERO_S * WORK_HZ)
+    if not is_belt and smoothing.seen * rate < 1:  # only a belt's zero is known at the start
+        smoothing.zero = smoothing.mean = smoothing.mean + (flow - smoothing.mean) / smoothing.seen
+    else:
+        smoothing.mean += rate * (flow - smoothing.mean)
+        smoothing.zero += rate * (smoothing.mean - smoothing.zero)
+
+
+@subkernel
+def _follow_noise(smoothing: Record, trace: Record) -> None:
+    difference = 0.0
+    for k in range(len(ROUGHNESS)):
+        difference += ROUGHNESS[k] * trace.raw[(trace.newest - k * smoothing.stride) & RING]
+    rate = 1 / min(smoothing.seen, NOISE_S * WORK_HZ)
+    if abs(difference) < LARGEST:
+        smoothing.roughness += rate * (abs(difference) - smoothing.roughness)
+
+
+@subkernel
+def _follow_pace(smoothing: Record, heavy: float, light: float) -> None:
+    leak, rate = 1 / (VOLUME_LEAK_S * WORK_HZ), 1 / (POWER_S * WORK_HZ)
+    smoothing.wander += (heavy - smoothing.wander) / (WANDER_S * WORK_HZ)
+    heavy, light = heavy - smoothing.wander, light - smoothing.wander
+    smoothing.heavy_volume += leak * (heavy - smoothing.heavy_volume)
+    smoothing.light_volume += leak * (light - smoothing.light_volume)
+    smoothing.heavy_power += rate * (smoothing.heavy_volume**2 - smoothing.heavy_power)
+    smoothing.light_power += rate * (smoothing.light_volume**2 - smoothing.light_power)
+    floor = RIPPLE_POWER * smoothing.breath_power + 1e-300
+    share = (smoothing.heavy_power + floor) / (smoothing.light_power + floor)
+    smoothing.fast = min(1.0, max(0.0, (SLOW_SHARE - share) / (SLOW_SHARE - FAST_SHARE)))
