@@ -160,8 +160,8 @@ def duration_text(seconds: float) -> str:
 
 
 def figure(value: float | None, spec: str = ".2f") -> str:
-    """A number for people to read, or a dash where there is none."""
-    return "-" if value is None else format(value, spec)
+    """A number for people to read, with no minus before a zero, or a dash for none."""
+    return "-" if value is None else format(value, spec.replace(".", "z."))
 
 
 def summary_lines(summary: Summary) -> list[str]:

@@ -21,7 +21,15 @@ from stream_adapters.compare.statistics import (
     Spread,
     wilcoxon,
 )
-from stream_adapters.summary import BANDS, HOURLY_BANDS, PERIODS, PHASES, reasons_text, wrapped
+from stream_adapters.summary import (
+    BANDS,
+    HOURLY_BANDS,
+    PERIODS,
+    PHASES,
+    figure,
+    reasons_text,
+    wrapped,
+)
 
 ROUGH_FRIEDMAN_BELOW = 10  # cases, under which textbooks turn from chi-square to exact tables
 
@@ -68,7 +76,7 @@ def _cell(spread: Spread, measure: str = "") -> str:
         spec = ".3g"  # a sensor's unit may be of any size
     elif measure.startswith("granger") or measure.endswith("frequency"):
         spec = ".3f"
-    return f"{spread.mean:{spec}}" + ("" if spread.sd is None else f" ({spread.sd:{spec}})")
+    return figure(spread.mean, spec) + ("" if spread.sd is None else f" ({spread.sd:{spec}})")
 
 
 def _cells(cohort: Cohort, measures: Sequence[str]) -> list[str]:

@@ -47,8 +47,9 @@ def ticks_for(trends: Iterable[Sequence[Point]], *including: float) -> list[floa
 class Chart:
     """Add panels from the top down. Lines and bars go into the newest one."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, *, shade_nights: bool = True) -> None:
         self.timeline = timeline
+        self._nights = timeline.nights if shade_nights else []
         self.y: Callable[[float], float] = float
         """The height at which the newest panel draws a value."""
         self._shapes: list[Markup] = []
@@ -65,7 +66,7 @@ class Chart:
         self.y = lambda value: bottom - height * (value - low) / (high - low)
         self._bottom = bottom + PANEL_SPACE
         self.add(text(LEFT, top - 6, title, "title"))
-        for t_from, t_to in self.timeline.nights:
+        for t_from, t_to in self._nights:
             self.add(
                 box(self.timeline.x(t_from), top, self.timeline.x(t_to), bottom, class_="night")
             )
@@ -118,7 +119,7 @@ class Chart:
         y = self._bottom + 4
         self.add(*(text(self.timeline.x(t), y, name, "middle") for t, name in self.timeline.ticks))
         self.add(text((LEFT + RIGHT) / 2, y + 15, self.timeline.title, "middle"))
-        if self.timeline.nights:
+        if self._nights:
             self.box_key("night", class_="night")
         keys = (
             tag("span", tag("svg", sample, viewBox="0 0 20 10", aria_hidden="true"), name)

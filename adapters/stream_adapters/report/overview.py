@@ -87,7 +87,8 @@ def _findings(summary: Summary, tallies: Mapping[str, Tally]) -> Iterator[tuple[
             f"peak LF coherence was {lf[0]} at night and {lf[1]} by day.",
         )
     lasting = [
-        f"{name}: {tally.count:,}, for {duration_text(tally.total_s)} in all."
+        f"{name}: {duration_text(tally.total_s)}"
+        + (f" in {tally.count:,} stretches." if tally.count > 1 else ".")
         for name, tally in tallies.items()
         if tally.total_s
     ]

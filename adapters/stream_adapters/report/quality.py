@@ -10,12 +10,10 @@ from stream_adapters.report.markup import Markup, note, section, table
 from stream_adapters.report.timeline import Lane, Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.summary import (
-    PHASES,
     TRUE_RR_MS,
     Summary,
     duration_text,
     figure,
-    reasons_text,
 )
 from stream_engine.events import BEAT_LABELS
 from stream_engine.signals.stage import CHANNEL_NAMES, GAP_REASONS
@@ -87,7 +85,6 @@ def signals_section(
         chart.figure("Heart rate, breathing rate and gaps", caption) if drawn else "",
         _variability(summary),
         _labels(results, summary),
-        _withheld(summary),
         "" if drawn else note("No beats and no breaths were found."),
     )
 
@@ -114,17 +111,6 @@ def _labels(results: Results, summary: Summary) -> Markup:
         ["Share", *(f"{counts[label] / total:.1%}" for label in BEAT_LABELS)],
     ]
     return table(["Beats", *(label.capitalize() for label in BEAT_LABELS)], rows)
-
-
-def _withheld(summary: Summary) -> Markup:
-    rolling = summary["rolling"]
-    tallies = [rolling[phase]["withheld"] for phase in PHASES]
-    rows = [
-        [reasons_text([code]), *(f"{tally.get(code, 0):,}" for tally in tallies)]
-        for code in dict.fromkeys(code for tally in tallies for code in tally)
-    ]
-    head = [f"Windows withheld, of {rolling['windows']:,}", *(phase.upper() for phase in PHASES)]
-    return table(head, rows) if rows else Markup()
 
 
 def events_section(timeline: Timeline, tallies: dict[str, Tally]) -> Markup:

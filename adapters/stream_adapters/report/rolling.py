@@ -54,6 +54,7 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
             + "Gains carry the sensor's own unit. The method was published for airflow at rest, "
             "and a higher coherence in inspiration need not mean a changed reflex."
         ),
+        _reasons(rolling),
     )
 
 
@@ -109,6 +110,16 @@ def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
         for t, reasons in results.query(sql):
             lane.mark(t - hop_s, t, reasons_text(reasons.split(";"), 1))
     return {phase.upper(): lane for phase, lane in lanes.items()}
+
+
+def _reasons(rolling: Mapping[str, Any]) -> Markup:
+    tallies = [rolling[phase]["withheld"] for phase in PHASES]
+    rows = [
+        [reasons_text([code]), *(f"{tally.get(code, 0):,}" for tally in tallies)]
+        for code in dict.fromkeys(code for tally in tallies for code in tally)
+    ]
+    head = [f"Windows withheld, of {rolling['windows']:,}", *(phase.upper() for phase in PHASES)]
+    return table(head, rows, style="figures dense") if rows else Markup()
 
 
 def _table(rolling: Mapping[str, Any]) -> Markup:

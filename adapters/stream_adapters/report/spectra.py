@@ -77,7 +77,7 @@ def _map(results: Results, timeline: Timeline, columns: dict[float, Floats]) -> 
     for column, spectrum in columns.items():
         grid[:, int(column)] = spectrum
     between = (grid[1:] + grid[:-1]) / 2  # a row of pixels lies between two frequencies
-    chart = Chart(timeline)
+    chart = Chart(timeline, shade_nights=False)
     chart.panel("Frequency, Hz", TICKS_HZ, height=200)
     chart.add(_image(between[::-1], LEFT, chart.y(TOP_HZ), COLUMNS, 200))
     for band, (low, high) in _bands(results).items():

@@ -16,7 +16,7 @@ Point: TypeAlias = tuple[float, float | None]
 
 WIDTH, LEFT, RIGHT = 760, 78, 744
 COLUMNS = RIGHT - LEFT
-MAX_POINTS = 300
+MAX_POINTS = 200
 MAX_TICKS = 13
 MINUTE_S, HOUR_S, DAY_S = 60, 3600, 86_400
 MAX_SHADED_DAYS = 60  # beyond this, a night is too narrow to see
