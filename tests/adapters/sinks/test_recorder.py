@@ -169,6 +169,14 @@ def test_a_restart_overwrites_nothing_and_joins_the_same_recording(tmp_path):
     assert_kept(tmp_path, chunks)
 
 
+def test_a_file_that_another_program_resampled_is_read_by_its_header(tmp_path):
+    (path,) = record(tmp_path, packets(wave("ecg", 0, 250, 10)))
+    edf = edfio.read_edf(path.read_bytes())
+    edf.signals[0].update_data(edf.signals[0].data[::2], sampling_frequency=125)
+    edf.write(path)
+    assert open_recording(path).channels["ecg"].fs == 125
+
+
 def test_recording_goes_on_when_the_open_file_is_moved_away(tmp_path):
     chunks = packets(wave("ecg", 0, 250, 40))
     writer = archive.Archive(tmp_path, Owner("bed 1", START, ZoneInfo("UTC")))

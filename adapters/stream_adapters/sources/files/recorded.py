@@ -22,6 +22,7 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
 MISSING = -32768
+MAX_RATE_ROUNDING = 0.01  # far more than a header ever needs, and less than any resampling
 LABELS: dict[Channel, str] = {"ecg": "ECG", "resp": "Resp", "pressure": "ABP"}
 
 _NUMBER = r"(-?\d+\.?\d*(?:e[+-]\d+)?)"
@@ -33,9 +34,14 @@ def start_note(start: float) -> str:
 
 
 def subject_start(header: EdfHeader) -> float | None:
-    """The start that a recorded file notes; None for any other file."""
+    """The start that a recorded file notes; None for any other, or one resampled since."""
     noted = re.search(f" cardioresp start={_NUMBER}$", header.recording)
-    is_intact = all(_timing(s.transducer) for s in header.signals if not s.is_annotations)
+    is_intact = all(
+        (timing := _timing(s.transducer))
+        and math.isclose(timing[1] * header.record_s, s.per_record, rel_tol=MAX_RATE_ROUNDING)
+        for s in header.signals
+        if not s.is_annotations
+    )
     return float(noted[1]) if noted and is_intact else None
 
 

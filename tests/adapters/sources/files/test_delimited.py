@@ -41,6 +41,7 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "aligned": table(lambda i, e, r: f"{e:10} {r:10}", "# ECG   Resp"),
+    "aligned with units": table(lambda i, e, r: f"{e:10} {r:10}", "ECG (mV)  Resp [V]"),
     "decimal commas": european(CLEAN),
     "quoted decimal commas": table(lambda i, e, r: f'"{e}";"{r}"').translate({46: 44, 59: 44}),
     "thousands": table(lambda i, e, r: f'"{e:,}","{r:,}"'),
@@ -105,6 +106,16 @@ def test_empty_and_unreadable_cells_are_missing_samples(opened, samples_of):
     assert "line 402 holds 'ERR'" in recording.warnings[0]
 
 
+def test_a_long_empty_start_keeps_its_time(opened, samples_of):
+    recording = opened("ECG,Resp\n" + ",\n" * 3000 + BODY, rate=100)
+    np.testing.assert_array_equal(samples_of(recording, "ecg"), np.r_[[np.nan] * 3000, ECG])
+
+
+def test_a_file_cut_inside_its_last_stamp_is_read(opened, samples_of):
+    recording = opened("time,ECG\n" + "".join(f"{90 + i / 250},1\n" for i in range(5000)) + "1")
+    assert (recording.channels["ecg"].fs, np.nansum(samples_of(recording, "ecg"))) == (250, 5000)
+
+
 def test_a_slower_column_has_its_own_rate(opened, samples_of):
     recording = opened(table(lambda i, e, r: f"{e},{'' if i % 10 else r}"), rate=250)
     assert recording.channels["resp"].fs == 25
@@ -122,6 +133,7 @@ def clock(spelling):
 
 TIMES = {
     "time": (lambda t: f"{t + 7:.3f}", None),
+    "Время": (lambda t: f"{t:.3f}", None),
     "Time (ms)": (lambda t: f"{t * 1000:.0f}", None),
     "t": (lambda t: f"{t * 1000:.0f}", None),
     "time_min": (lambda t: f"{t / 60:.9f}", None),

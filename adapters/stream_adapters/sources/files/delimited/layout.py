@@ -60,7 +60,8 @@ class Layout:
 def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that are not blank lines. A quoted cell may span lines."""
     if separator == " ":
-        lines = (" ".join(line.split()) for line in lines)
+        # The unit in 'ECG (mV)' is no column of its own.
+        lines = (" ".join(line.split()).replace(" (", "(").replace(" [", "[") for line in lines)
     else:
         lines = (line if line.strip(" \n\x1a\0") else "" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

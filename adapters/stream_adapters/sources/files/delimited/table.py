@@ -1,9 +1,10 @@
 """Reads a text table in two passes: the time column when it is opened, the signals later."""
 
 import math
+import re
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,15 @@ HEAD_CHARACTERS = 1 << 20
 HEAD_LINES = 2000
 
 
+def _head(path: Path) -> list[str]:
+    """The first whole lines, enough of them with numbers to show what the table is like."""
+    with open_text(path) as file:
+        lines = file.read(HEAD_CHARACTERS).split("\n")
+    numbered = (index for index, line in enumerate(lines) if re.search(r"\d", line))
+    end = next(islice(numbered, HEAD_LINES, None), max(1, len(lines) - 1))
+    return [line + "\n" for line in lines[:end]]
+
+
 def _stride(cells: Sequence[str]) -> int:
     """Every how many rows a slower signal has a value; 1 unless that is regular."""
     steps = np.diff([i for i, cell in enumerate(cells) if any(map(str.isdigit, cell))])
@@ -39,9 +49,7 @@ def _stride(cells: Sequence[str]) -> int:
 
 class TextReader:
     def __init__(self, path: Path, rate: float | None, timezone: str) -> None:
-        with open_text(path) as file:
-            lines = file.read(HEAD_CHARACTERS).split("\n")
-        head = [line + "\n" for line in lines[: min(HEAD_LINES, max(1, len(lines) - 1))]]
+        head = _head(path)
         device = read_opensignals(head)
         layout = find_layout(
             ["\n" if device and line.startswith(("# ", '"# ')) else line for line in head]

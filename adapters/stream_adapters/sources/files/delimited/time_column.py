@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from stream_adapters.sources.files.channels import role_of
 from stream_adapters.sources.files.delimited.cells import (
     DAY_S,
     HOUR_S,
@@ -17,10 +18,12 @@ from stream_adapters.sources.files.delimited.cells import (
 )
 from stream_adapters.sources.files.delimited.layout import TIME_NAME, Layout
 from stream_adapters.sources.files.reader import unix_time
+from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.signals.stage import RATE_LIMITS_HZ
 
 RATE_AGREEMENT = 0.03  # a declared rate may be this far from the true one (a Polar H10's is 1.2%)
+EVEN_ROWS = 100  # no signal rises evenly for this long
 UNIX_TIMES = (6e8, 4e9)  # 1989 to 2096
 SPREADSHEET_DAYS = (32_000, 73_000)  # the same years, as a spreadsheet counts them
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
@@ -51,10 +54,21 @@ def _stated_unit_s(layout: Layout, column: int) -> float | None:
     return next(found, None)
 
 
-def _advance(layout: Layout, column: int) -> float:
-    """How much a column of numbers grows in a row; 0 if it does not keep growing."""
+def _numbers(layout: Layout, column: int) -> Floats:
     comma = layout.decimal_commas[column]
-    t = np.array([number(cell, decimal_comma=comma) for cell in layout.sample[column]], float)
+    return np.array([number(cell, decimal_comma=comma) for cell in layout.sample[column]], float)
+
+
+def _is_even_seconds(t: Floats) -> bool:
+    """Whether a column with no telling name rises as only the time of a waveform does."""
+    steps = np.diff(t)
+    if len(steps) < EVEN_ROWS or not 0 < steps[0] < 1 / RATE_LIMITS_HZ["resp"][0]:
+        return False
+    return bool(np.mean(np.abs(steps / np.median(steps[steps > 0]) - 1) < 0.6) > 0.99)
+
+
+def _advance(t: Floats) -> float:
+    """How much a column grows in a row; 0 if it stands still or holds no numbers."""
     rows = np.flatnonzero(np.isfinite(t))
     if len(rows) < 2:
         return 0.0
@@ -68,7 +82,11 @@ def find_time_column(layout: Layout) -> int | None:
     clocks = [i for i in columns if holds_clock(layout, i)]
     spaced = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label) for label in layout.labels]
     named = [i for i in columns if TIME_NAME.search(spaced[i]) and i not in clocks]
-    steps = {i: step for i in named if (step := _advance(layout, i))}
+    if clocks:  # beside a clock, a column that falls back holds its milliseconds
+        named = [i for i in named if not np.any(np.diff(_numbers(layout, i)) < 0)]
+    elif not named and not role_of(layout.labels[0]) and _is_even_seconds(_numbers(layout, 0)):
+        named = [0]
+    steps = {i: step for i in named if (step := _advance(_numbers(layout, i)))}
     best = min(steps, key=lambda i: _stated_unit_s(layout, i) is None, default=None)
     if best is None:
         return next(iter(clocks), None)

@@ -19,6 +19,7 @@ WINDOW_ROWS = 1000  # the wobble is measured over stretches of this length
 MIN_STRETCH_ROWS = 3  # a shorter stretch is a stray stamp
 SHORT_STRETCH_ROWS = 100  # the mean of a shorter stretch still carries the wobble
 RATE_TOLERANCE = 0.01  # real clocks wander far less than this
+RATE_ROUNDING = (1e-9, 1e-3)  # from the noise of arithmetic to a millisecond in an RR interval
 MAX_STEP_BACK_S = 1.0  # up to here it is a repeated packet, and the copy is dropped later
 MAX_REPEATED_SHARE = 0.1  # more than this is a counter that wraps around
 MAX_GAP_S = 31 * 86_400.0
@@ -66,7 +67,7 @@ def _usual_step(rows: Floats, t: Floats) -> tuple[float, float]:
         # Late stamps never catch up, so long steps are lost rows, or else a last digit ticking.
         is_one_digit = abs(math.log10(median) - round(math.log10(median))) < 0.001
         if not (is_one_digit and 0.4 * median < wobble < 1.2 * median and _ticks(steps, median)):
-            period = float(steps[steps < 1.6 * median].mean())
+            period = float(steps[np.abs(steps - median) < 0.6 * median].mean())
             return period, period / 2
     longest = 2 * np.quantile(steps[steps > 0], 0.9)
     period = float(steps[np.abs(steps) <= max(longest, 1.5 * wobble)].mean())
@@ -150,7 +151,8 @@ class Stamps:
                     "Split or resample the file"
                 )
         fs = 1 / (self.period * unit_s)
-        doubt = max(1e-9, self._wobble / (self.period * self.rows) / 10)
+        # Take the roundest rate whose drift over the whole file would hide in the wobble.
+        doubt = np.clip(self._wobble / (self.period * self.rows) / 3, *RATE_ROUNDING)
         fs = next(r for d in range(16) if abs((r := float(f"{fs:.{d}e}")) / fs - 1) <= doubt)
         timeline = Timeline(fs, self.rows, list(self._runs(fs, unit_s)))
         if timeline.duration_s * fs < (1 - MAX_REPEATED_SHARE) * self.rows:
