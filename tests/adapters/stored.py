@@ -11,7 +11,10 @@ from stream_engine.events import Hourly, PhaseResult, Rolling
 START = 1_767_268_800.0  # noon, UTC
 SETTINGS = Settings(surrogates=19)
 SCENARIO = Scenario(
-    duration_s=900, start=START, pressure_hz=125, dropouts=(Dropout("ecg", 600, 760, "missing"),)
+    duration_s=900,
+    start=START,
+    pressure_hz=125,
+    dropouts=(Dropout("ecg", 600, 760, "missing"), Dropout("resp", 700, 730, "missing")),
 )
 
 

@@ -9,7 +9,7 @@ from stream_adapters.records import iso_time
 from stream_adapters.sinks import tables
 from stream_adapters.sinks.store import Results, StorageError
 from stream_adapters.sinks.store.layout import STORED
-from stream_adapters.sinks.tables import export_tables
+from stream_adapters.sinks.tables import LONG, LongTables, export_tables
 from stream_engine.events import Beat, Notice
 from tests.adapters.stored import SETTINGS, START, create, simulated, table, window, write
 from tests.support import cardioresp
@@ -37,6 +37,31 @@ def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
                     assert parsed(cell, record[name]) == pytest.approx(record[name], abs=1e-6)
     flags = {row["ins_coherence_hf_significant"] for row in table(tmp_path / "rolling.csv")}
     assert {"", "true"} <= flags <= {"", "true", "false"}
+
+
+@pytest.mark.parametrize("step", [7, 10_000])
+def test_tables_written_as_the_events_pass_are_those_of_an_export(tmp_path, step):
+    events = simulated()
+    with create(tmp_path) as store, LongTables(tmp_path, store.header) as long_tables:
+        store.append(events)
+        for first in range(0, len(events), step):
+            long_tables.append(events[first : first + step])
+        assert not list(tmp_path.glob("[!.]*.csv"))
+    export_tables(tmp_path, but=LONG)
+    written = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    export_tables(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == written
+
+
+def test_an_analysis_that_fails_leaves_no_part_of_a_table(tmp_path):
+    with (
+        create(tmp_path) as store,
+        pytest.raises(FileNotFoundError, match="the recording"),
+        LongTables(tmp_path, store.header) as long_tables,
+    ):
+        long_tables.append([window(120)])
+        raise FileNotFoundError("the recording")
+    assert not list(tmp_path.glob("*.csv*"))
 
 
 def test_an_empty_store_gives_headers_and_a_summary(tmp_path):

@@ -14,6 +14,7 @@ STORE_FILE = "results.sqlite"
 SUMMARY_FILE = "summary.json"
 REPORT_FILE = "report.html"
 _LOCK_FILE = ".results.lock"
+_DRAFT_SUFFIX = ".cardioresp-draft"
 _JOURNALS = (f"{STORE_FILE}-wal", f"{STORE_FILE}-shm")
 _OUTPUTS = (STORE_FILE, SUMMARY_FILE, REPORT_FILE, *(f"{kind.table}.csv" for kind in STORED))
 
@@ -107,12 +108,14 @@ def make_room(folder: Path, *, overwrite: bool) -> None:
         )
     for name in (*found, *_JOURNALS):
         (folder / name).unlink(missing_ok=True)
+    for abandoned in folder.glob(f".*{_DRAFT_SUFFIX}"):
+        abandoned.unlink(missing_ok=True)
 
 
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` only once it is whole."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}{_DRAFT_SUFFIX}")
     with storage_errors(path):
         try:
             yield draft
