@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 TICK_S = 0.25
 ROUND_SUBJECTS = 16  # one trip to the worker serves this many, so that the trip costs little
+GATHER_S = 0.02  # between rounds that are not full: waking costs more than analysing a packet
 REPEAT_S = 10.0  # between notices about the same continuing trouble
 RESTART_S = 2.0  # before a source or sink that crashed is run again
 SOURCES_GRACE_S = 10.0  # to hand over what they hold
@@ -56,6 +57,8 @@ class Service:
         storage: Storage | None = None,
         rules: Sequence[Rule] = (),
     ) -> None:
+        self.warmed_up = asyncio.Event()
+        """Set once the kernels are loaded. Samples that come sooner wait in their queues."""
         self._new_subject = partial(
             Subject, settings=settings or Settings(), storage=storage, rules=rules
         )
@@ -197,17 +200,24 @@ class Service:
         await self._warm_up()
         unfinished: dict[str, Subject] = {}
         while self._line or self._leaving or not self._closing:
-            if turns := self._next_round():
+            self._work_waits.clear()
+            turns = self._next_round()
+            hurried = bool(turns and (self._line or self._held_up or self._closing))
+            next_round_at = time.monotonic() + GATHER_S
+            if turns:
                 self._room.set()
-                batches = await self._on_worker(lambda: [s.take(turn) for s, turn in turns])
+                batches = await self._on_worker(partial(_take_turns, turns))
                 for (subject, _), batch in zip(turns, batches, strict=True):
                     self._hand_on(batch)
                     if batch.letters:
                         unfinished[subject.name] = subject
-            elif unfinished:
+            if hurried:
+                continue
+            if unfinished and len(self._line) < ROUND_SUBJECTS:
                 await self._on_worker(partial(_work_ahead, unfinished))
-            else:
-                self._work_waits.clear()
+            if turns:
+                await asyncio.sleep(next_round_at - time.monotonic())
+            elif not (unfinished or self._closing):
                 await self._work_waits.wait()
 
     async def _warm_up(self) -> None:
@@ -225,6 +235,7 @@ class Service:
         await self._on_worker(partial(load, True))
         if not compiled:
             self.notify("", "compiled", "compiled; later starts are quick", "info")
+        self.warmed_up.set()
 
     def _next_round(self) -> list[tuple[Subject, Turn]]:
         turns = [(seat.subject, seat.intake.take(1, closing=True)) for seat in self._leaving]
@@ -300,6 +311,10 @@ class Service:
             if self._stopping.is_set():
                 return None
             await asyncio.sleep(RESTART_S)
+
+
+def _take_turns(turns: Sequence[tuple[Subject, Turn]]) -> list[Batch]:
+    return [subject.take(turn) for subject, turn in turns]
 
 
 def _work_ahead(unfinished: dict[str, Subject]) -> None:

@@ -65,7 +65,10 @@ class Subject:
         for row in [event for event in events if isinstance(event, Rolling)]:
             events += filter(None, (watch.check(row) for watch in self._watches))
         letters = self._ledger.post(events, self._t, last=turn.last)
-        return Batch(self.name, self._ledger.start, events, chunks, self._status(turn), letters)
+        batch = Batch(self.name, self._ledger.start, events, chunks, self._status(turn), letters)
+        if turn.last:
+            self._monitor = None
+        return batch
 
     def work_ahead(self) -> bool:
         """Do one surrogate test early, if one is pending."""

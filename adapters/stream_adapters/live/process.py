@@ -1,6 +1,7 @@
 """The life of a service process: start, say that it is ready, stop on a signal, write tables."""
 
 import asyncio
+import gc
 import os
 import signal
 import sys
@@ -53,7 +54,7 @@ async def serve_async(
         try:
             with wiring.stores or nullcontext():
                 outputs = [*wiring.sinks(), *sinks, display]
-                ready = asyncio.create_task(_say_ready(wiring, log if display is log else None))
+                ready = asyncio.create_task(_settle_in(wiring, log if display is log else None))
                 try:
                     await wiring.service.run(wiring.sources, outputs)
                 finally:
@@ -75,12 +76,14 @@ def _dashboard(config: Config, wiring: Wiring) -> Sink | None:
     return Dashboard(config.analysis, caption=wiring.inputs) if has_terminal() else None
 
 
-async def _say_ready(wiring: Wiring, log: LogSink | None) -> None:
+async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
     if wiring.subscribed:
         await wiring.subscribed.wait()
     if log and wiring.inputs:
         kept = f"results go to {wiring.out}" if wiring.out else "nothing is stored without --out"
         await log.say(f"ready: service {wiring.id} is listening to {wiring.inputs}; {kept}")
+    await wiring.service.warmed_up.wait()
+    gc.freeze()  # or each full collection stops every subject to walk through numba's objects
 
 
 async def _write_tables(out: Path, subjects: Sequence[str], log: LogSink) -> None:
