@@ -196,7 +196,8 @@ def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:
         means = rolling[phase]
         line = f"  {phase.upper():<9}"
         if not means["usable"]:
-            lines.append(f"{line}  withheld: {reasons_text(means['withheld'], 1)}")
+            why = reasons_text(means["withheld"] or ["warming_up"], 1)
+            lines.append(f"{line}  withheld: {why}")
             continue
         line += "".join(f"{figure(means[f'coherence_{band}']):>6}" for band in BANDS)
         for suffix, spec in (("threshold", ".2f"), ("significant_share", ".0%")) if tested else ():

@@ -79,6 +79,9 @@ def _findings(summary: Summary, tallies: Mapping[str, Tally]) -> Iterator[tuple[
     elif rolling["all"]["usable"]:
         yield "Coupling", _coupling(rolling["all"])
         yield "Inspiration and expiration", _phases(rolling)
+    else:
+        why = reasons_text(rolling["all"]["withheld"] or ["warming_up"])
+        yield "Coupling", f"No sliding window gave a value: {why}."
     if night["hours"] and day["hours"]:
         hf, lf = ([figure(p[f"{band}_peak"]) for p in (night, day)] for band in ("hf", "lf"))
         yield (
