@@ -2,7 +2,7 @@
 
 liblsl logs to standard error, across a dashboard, and only its configuration can stop that. The
 same configuration may confine discovery to certain hosts, so it is never replaced: the text of the
-file that liblsl would read is passed on whole, with a log level added if it sets none.
+file that liblsl would read is passed on whole, with only the log level added or lowered.
 """
 
 import os
@@ -55,8 +55,16 @@ def quiet_config() -> str | None:
         text = found.read_bytes().decode() if found else ""
     except (OSError, UnicodeError, RuntimeError):
         return None
+    if "\0" in text or _key("file").search(text):
+        return None
     # A key given twice is a parse error, after which liblsl would fall back to broadcast.
-    return None if "\0" in text or re.search(r"level\s*=", text) else text + QUIET
+    if _key("level").search(text):
+        return _key("level", r"-[12]\b").sub(r"\1-3", text)  # a higher level asks for the log
+    return text + QUIET
+
+
+def _key(name: str, value: str = "") -> re.Pattern[str]:
+    return re.compile(rf"^([ \t]*(?:log\.)?{name}[ \t]*=[ \t]*){value}", re.MULTILINE)
 
 
 @cache

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_adapters.sources.clock.line import EXACT_S, Line, smallest_gap
+from stream_adapters.sources.clock.line import EXACT_S, PACKET_SHARE, Line, smallest_gap
 from stream_adapters.sources.clock.packet import Packet
 from stream_adapters.sources.clock.timeline import Timeline
 from stream_engine.events import Chunk
@@ -54,21 +54,21 @@ class ExactTiming:
         if self._trim_overlap(head):
             return True
         holes = [b.start(period) - a.end(period) for a, b in pairwise(held[:PACKETS_JUDGED])]
-        agreeing = sum(abs(hole) <= EXACT_S for hole in holes)
-        overlapping = sum(hole < -EXACT_S for hole in holes)
+        packet_s = len(head.samples) * period
         proven = self._agreed >= PACKETS_TRUSTED
         computed = proven and self._worst_s <= COMPUTED_S
         step_s = 0.0 if self.line is None else head.start(period) - self.line.at(self.count)
         on_grid = abs(step_s - round(step_s * self.fs) * period) <= COMPUTED_S
         if not (computed and on_grid):
-            if 3 * agreeing < len(holes) or 4 * overlapping > agreeing:
+            if not _look_exact(holes, packet_s):
                 return False
-            clear = abs(step_s) >= smallest_gap(len(head.samples) * period, 0.0)
-            if self.line is not None and not (clear and (proven or agreeing > 0)):
+            clear = abs(step_s) >= smallest_gap(packet_s, 0.0)
+            if self.line is not None and not (clear and (proven or holes or on_grid)):
                 return False
         if step_s < 0:
             self._timeline.step_back(-step_s)
         self.line, self.count = Line(0, head.start(period), period), 0
+        self._agreed -= 1  # this packet will agree by definition
         return True
 
     def release(self, packets: Sequence[Packet]) -> None:
@@ -95,3 +95,14 @@ class ExactTiming:
         if not packet.stamps_last:
             packet.t += overlap / self.fs
         return True
+
+
+def _look_exact(holes: Sequence[float], packet_s: float) -> bool:
+    """Whether packets with this much time between them meet exactly, but for some lost ones."""
+    meeting = sum(abs(hole) <= EXACT_S for hole in holes)
+    if 3 * meeting < len(holes):
+        return False
+    if any(abs(hole) <= COMPUTED_S for hole in holes):
+        return 4 * sum(hole < -EXACT_S for hole in holes) <= meeting
+    # Jittered stamps meet by chance now and then, so here every hole must be accounted for.
+    return all(abs(hole) <= EXACT_S or hole >= PACKET_SHARE * packet_s for hole in holes)

@@ -25,7 +25,9 @@ from stream_adapters.sources.clock.resample import Resampler
 from stream_adapters.sources.clock.timeline import Timeline
 from stream_engine.arrays import Floats
 
-SETTLE_S = 10.0  # of packets, for a first rate that is good to about 0.1%
+START_S = 20.0  # of packets, for a first rate that is good to about 0.05%
+SETTLE_S = 10.0  # of packets, to place a stream whose rate is known
+CATCH_UP_S = 4.0  # a Bluetooth link that stalled has mostly caught up by then
 SLOPE_WINDOW_S = 600.0
 HEIGHT_WINDOW_S = 60.0
 JITTER_PACKETS = 32
@@ -58,6 +60,8 @@ class FittedTiming:
         self._sizes: deque[int] = deque(maxlen=JITTER_PACKETS)
         self._slope = SlidingHull(SLOPE_WINDOW_S)
         self._height = SlidingHull(HEIGHT_WINDOW_S)
+        self._ceiling: tuple[float, float] | None = None  # stands in for stamps just after a gap
+        self._suspected: float | None = None  # another period, which the last review measured
         self._resampler: Resampler | None = None
         if before is not None:
             self._resampler = Resampler(timeline.channel, fs, 0, timeline.end, before)
@@ -72,15 +76,19 @@ class FittedTiming:
         gap_s, early_s = self._smallest_gap(held, self._jitter_s), self._too_early_s()
         count = 0
         for k, late_s in enumerate(self._lateness(held), 1):
-            if late_s < -early_s and count:
+            if (late_s < -early_s and count) or held[k - 1].t - held[count].t > SETTLE_S:
                 break
             if -early_s <= late_s < gap_s:
                 count = k
         return count
 
-    def step_s(self, held: Sequence[Packet]) -> float:
-        """How far the stamps seem to have jumped before the first packet."""
-        return min(self._lateness(held))
+    def patience_s(self, held: Sequence[Packet]) -> float:
+        """How long to wait for the packets to catch up before some are counted as lost."""
+        late = self._lateness(held)
+        # After an outage the stamps alone must place the stream, which takes more of them.
+        outage = min(late) > CATCH_UP_S
+        catching_up = late[0] - late[-1] > self._too_early_s()
+        return SETTLE_S if outage or catching_up else CATCH_UP_S
 
     def restart(self, held: Sequence[Packet]) -> None:
         """Account for the jump before the first packet, which waiting has not explained."""
@@ -91,7 +99,7 @@ class FittedTiming:
             self.close()
             self._timeline.step_back(-step_s)
             self._forget(Line(self.count, self.line.at(self.count) + step_s, self.period))
-            self._breaks += 1
+            self._breaks += BREAKS_TO_DOUBT  # a faster rate looks like one step back after another
             return
         # A later step back says nothing about this packet.
         late = late[: next((k for k, value in enumerate(late) if value < 0), len(late))]
@@ -100,6 +108,7 @@ class FittedTiming:
             self.close()
             self._breaks += 1
             witnesses = sum(value < step_s + gap_s for value in late)
+            step_s = min(self.line.lateness(held[: len(late)], self.count))
             self._skip(step_s, JITTER_RANGE * jitter_s / (witnesses + 1), jitter_s)
 
     def release(self, packets: Sequence[Packet]) -> None:
@@ -154,31 +163,41 @@ class FittedTiming:
         if self._sizes:
             durations = np.array(self._sizes) * self.period
             packets = max(round(lost_s / durations.mean()), 1)
-            whole_s, spread_s = packets * durations.mean(), math.sqrt(packets) * durations.std()
+            whole_s = packets * durations.mean()
+            spread_s = math.sqrt(packets + packets**2 / len(durations)) * durations.std()
             if abs(whole_s - lost_s) <= JITTER_RANGE * jitter_s and doubt_s > 0:
                 weight = doubt_s**2 / (doubt_s**2 + spread_s**2)
                 lost_s += weight * (whole_s - lost_s)
                 doubt_s *= math.sqrt(1 - weight)
         self.count += max(lost_s / self.period, 1.0)
         self._height = SlidingHull(HEIGHT_WINDOW_S)
-        self._height.add(self.count - 0.5, self.line.at(self.count - 0.5) + doubt_s)
+        self._ceiling, self._level_s = (self.count, self.line.at(self.count) + doubt_s), 0.0
 
     def _refit(self) -> None:
         period, slope = self.period, self._slope.hull
-        if slope.span_s >= 1.5 * SETTLE_S and abs(slope.period() / period - 1) < RATE_CHANGE:
+        if slope.span_s >= START_S and abs(slope.period() / period - 1) < RATE_CHANGE:
             period = slope.period()
         if self._height.hull:
             self.line = self._height.hull.support(period)
+        if self._ceiling is not None:
+            index, t = self._ceiling
+            if (self.count - index) * period > 2 * SETTLE_S:
+                self._ceiling = None
+            elif t < self.line.at(index):
+                self.line = Line(index, t, period)
 
     def _review(self) -> None:
         """Check that the line of some seconds ago foretold the stamps since."""
         recent = self._misfits[len(self._misfits) // 2 :]
         misfit = abs(min(recent, default=0.0)) > MISFIT_S + 2 * self._jitter_s
+        suspected, self._suspected = self._suspected, None
         if misfit or self._breaks >= BREAKS_TO_DOUBT:
             period = estimate_period(self._reviewed) or self.period
             change = abs(period / self.period - 1)
-            self.rate_changed = change > RATE_CHANGE
-            if misfit and RATE_NOISE < change <= RATE_CHANGE:
+            if change > RATE_CHANGE:
+                self._suspected = period
+                self.rate_changed = math.isclose(period, suspected or 0.0, rel_tol=2 * RATE_CHANGE)
+            elif misfit and change > RATE_NOISE:
                 now = self.line.at(self.count) + self._level_s
                 self._forget(Line(self.count, now, period))
         self._begin_review()
@@ -192,4 +211,4 @@ class FittedTiming:
     def _forget(self, line: Line) -> None:
         self.line = self._reviewed_line = line
         self._slope, self._height = SlidingHull(SLOPE_WINDOW_S), SlidingHull(HEIGHT_WINDOW_S)
-        self._level_s = 0.0
+        self._level_s, self._ceiling = 0.0, None

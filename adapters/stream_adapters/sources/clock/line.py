@@ -2,8 +2,7 @@
 
 A stamp made on arrival is never early, and is late by any amount. So the true times lie along the
 lower edge of the points (sample index, stamp), which a mean would miss by the delay's long tail.
-The line that stays under all points and closest to them is the edge of their lower convex hull
-that spans their middle.
+That edge is their lower convex hull, which is cheap to keep as points are added.
 """
 
 from bisect import bisect_left
@@ -11,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stream_adapters.sources.clock.packet import Packet
 from stream_engine.arrays import Floats
@@ -21,6 +21,8 @@ PACKET_SHARE = 0.75  # a lost packet makes the next one late by a whole packet; 
 JITTERS_IN_A_GAP = 10
 PAIR_SPAN_S = 0.4  # long against jitter, and short enough that most spans hold no loss
 PAIR_SPREAD = 0.25
+FLOOR_PAIRS = 4  # a loss is lateness that lasts for this many such spans
+END_SHARE = 0.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,11 +68,15 @@ class Hull:
         points.append((index, t))
 
     def period(self) -> float:
-        """The slope at the middle. It takes two points."""
-        middle = (self._points[0][0] + self._points[-1][0]) / 2
-        after = bisect_left(self._points, (middle,))
+        """The mean slope, less the ends, which bend up to their own delays. It takes two points."""
+        first, last = self._points[0][0], self._points[-1][0]
+        margin = END_SHARE * (last - first)
+        return (self._at(last - margin) - self._at(first + margin)) / (last - first - 2 * margin)
+
+    def _at(self, index: float) -> float:
+        after = bisect_left(self._points, (index,))
         (i0, t0), (i1, t1) = self._points[after - 1 : after + 1]
-        return (t1 - t0) / (i1 - i0)
+        return t0 - self._points[0][1] + (t1 - t0) * (index - i0) / (i1 - i0)
 
     def support(self, period: float) -> Line:
         """The highest line of this slope that no point lies under."""
@@ -92,8 +98,11 @@ class SlidingHull:
 
 
 def jitter_of(late: Sequence[float] | Floats) -> float:
-    """The usual change of delay from one packet to the next."""
-    return float(np.median(np.abs(np.diff(late)))) if len(late) > 2 else 0.0
+    """The usual change of delay from one packet to the next. Losses only add to the rises."""
+    changes = np.diff(late)
+    if len(changes) < 2 or changes.min() >= 0:
+        return 0.0
+    return float(min(np.median(np.abs(changes)), -2 * np.median(changes[changes < 0])))
 
 
 def smallest_gap(packet_s: float, jitter_s: float) -> float:
@@ -109,23 +118,29 @@ def estimate_period(packets: Sequence[Packet]) -> float | None:
     sizes = np.array([len(packet.samples) for packet in packets])
     index = np.cumsum(sizes) - sizes + [packet.anchor for packet in packets]
     t = np.array([packet.t for packet in packets]) - packets[0].t
-    if t[-1] <= 0:
+    steps = np.sort(np.diff(t))
+    step_s = steps[: max(len(steps) * 9 // 10, 1)].mean()  # without the outages
+    if step_s <= 0:
         return None
-    lag = int(np.clip(round(PAIR_SPAN_S * len(t) / max(t[-1], PAIR_SPAN_S)), 1, len(t) // 2))
+    lag = int(np.clip(round(PAIR_SPAN_S / max(step_s, 1e-6)), 1, len(t) // 2))
     slopes = (t[lag:] - t[:-lag]) / (index[lag:] - index[:-lag])
     usual = np.sort(slopes)[(len(slopes) - 1) // 2]
     if usual <= 0:
         return None
-    rough = float(slopes[np.abs(slopes - usual) <= PAIR_SPREAD * usual].mean())
+    packet = float(np.median(sizes))
+    spread = usual * min(PAIR_SPREAD, 0.5 / lag)  # a pair across a loss is a whole packet longer
+    rough = float(slopes[np.abs(slopes - usual) <= spread].mean())
 
     late = t - index * rough
-    floor = np.minimum.accumulate(late[::-1])[::-1]
-    gap_s = smallest_gap(float(np.median(sizes)) * rough, jitter_of(late))
-    run = max(np.split(np.arange(len(t)), np.flatnonzero(np.diff(floor) > gap_s) + 1), key=len)
-    if 2 * len(run) <= len(t):
-        return rough
-    hull = Hull()
-    for k in run:
-        hull.add(float(index[k]), float(t[k]))
-    fine = hull.period()
-    return fine if abs(fine - rough) <= PAIR_SPREAD * rough else rough
+    ahead = FLOOR_PAIRS * lag
+    floor = sliding_window_view(np.pad(late, (0, ahead - 1), "edge"), ahead).min(axis=1)
+    gap_s = smallest_gap(packet * rough, jitter_of(late))
+    periods, weights = [rough], [PAIR_SPAN_S**4]
+    for run in np.split(np.arange(len(t)), np.flatnonzero(np.diff(floor) > gap_s) + 1):
+        hull = Hull()
+        for k in run:
+            hull.add(float(index[k]), float(t[k]))
+        if len(run) > 2 and abs(hull.period() - rough) <= spread:
+            periods.append(hull.period())
+            weights.append(hull.span_s**4)  # its error falls with the square of its span
+    return float(np.average(periods, weights=weights))

@@ -11,7 +11,7 @@ from itertools import takewhile
 from operator import attrgetter
 
 from stream_adapters.sources.clock.exact import ExactTiming
-from stream_adapters.sources.clock.fitted import SETTLE_S, FittedTiming
+from stream_adapters.sources.clock.fitted import CATCH_UP_S, SETTLE_S, START_S, FittedTiming
 from stream_adapters.sources.clock.line import (
     EXACT_S,
     Line,
@@ -25,7 +25,7 @@ from stream_adapters.sources.clock.timeline import Timeline
 MAX_HELD_PACKETS = 512
 MAX_HELD_S = 60.0
 FEWEST_HELD = 8  # long packets may be swapped too
-CATCH_UP_S = 4.0  # a Bluetooth link that stalled has caught up by then
+FEWEST_FITTED = 6
 MAX_RATE_ERROR = 0.1  # beyond this a wrong rate cannot be told from samples that are never sent
 NOTED_RATE_ERROR = 0.005
 
@@ -67,7 +67,7 @@ class Pacer:
         while self.held:
             timing = self._timing
             if timing is None:
-                if not (self._window_full() or self._waited(now, SETTLE_S + CATCH_UP_S)):
+                if not (self._window_full() or self._waited(now, self._patience_s(None))):
                     return
                 if not self._settle(now == math.inf):
                     return
@@ -78,7 +78,7 @@ class Pacer:
             elif not self._waited(now, self._patience_s(timing)):
                 return
             elif isinstance(timing, FittedTiming):
-                timing.restart(self._window())
+                timing.restart(self._window(SETTLE_S))
                 self._release(timing, max(timing.following(self.held), 1))
             elif timing.restart(self.held):
                 self._release(timing, 1)
@@ -103,21 +103,22 @@ class Pacer:
         self.last = taken[-1]
         return taken
 
-    def _window(self) -> list[Packet]:
-        """The held packets of the first `SETTLE_S`, or a few more if those are too few."""
-        end = self.held[0].t + SETTLE_S
+    def _window(self, span_s: float) -> list[Packet]:
+        """The first seconds of the held packets, or a few more if those are too few."""
+        end = self.held[0].t + span_s
         count = sum(1 for _ in takewhile(lambda packet: packet.t <= end, self.held))
-        return self.held[: max(count, FEWEST_HELD // 2)]
+        return self.held[: max(count, FEWEST_FITTED)]
 
     def _window_full(self) -> bool:
-        return len(self.held) >= FEWEST_HELD and self.held[-1].t - self.held[0].t >= SETTLE_S
+        return len(self.held) >= FEWEST_FITTED and self.held[-1].t - self.held[0].t >= START_S
 
-    def _patience_s(self, timing: ExactTiming | FittedTiming) -> float:
+    def _patience_s(self, timing: ExactTiming | FittedTiming | None) -> float:
+        if timing is None:
+            packet_s = len(self.held[0].samples) * self.period
+            return min(max(START_S, FEWEST_FITTED * packet_s) + CATCH_UP_S, MAX_HELD_S)
         if isinstance(timing, ExactTiming):
             return self._reorder_s
-        # After an outage the stamps alone must place the stream, which takes more of them.
-        outage = timing.step_s(self.held) > CATCH_UP_S
-        return max(self._reorder_s, SETTLE_S if outage else CATCH_UP_S)
+        return max(self._reorder_s, timing.patience_s(self.held))
 
     def _waited(self, now: float, patience_s: float) -> bool:
         held = self.held
@@ -134,18 +135,23 @@ class Pacer:
         self._exact_before = timing if timing.line else None
         if drifting and timing.count / timing.fs >= SETTLE_S:
             self._begin_fit(timing.fs, Line(0, self._timeline.end, timing.period), EXACT_S / 2)
+        elif not self._refusing:
+            message = (
+                f"its stamps are uneven, so its clock is measured first ({START_S:g} s at most)"
+            )
+            self._timeline.tell("measuring_clock", message, "info")
 
     def _settle(self, final: bool) -> bool:
         """Measure the rate and begin a fit, or drop what cannot be timed. False to wait on."""
-        window, declared = self._window(), self.declared_fs
+        window, declared = self._window(START_S), self.declared_fs
         period = estimate_period(window)
         if period is None or window[-1].t - window[0].t < SETTLE_S / 4:
-            if declared and period is None and len(window) >= FEWEST_HELD:
+            if declared and period is None and len(window) >= FEWEST_FITTED:
                 self._refuse(window, "its stamps do not advance: check the sender's clock")
                 return True
             period = 1 / declared if declared else period
         if period is None:
-            if not final and len(window) < FEWEST_HELD:
+            if not final and len(window) < FEWEST_FITTED:
                 return False
             self._refuse(window, "it declares no rate, and its stamps give none")
         elif problem := self._rate_problem(1 / period):

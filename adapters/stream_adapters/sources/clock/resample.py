@@ -59,7 +59,7 @@ class Resampler:
 
     def push(self, samples: Floats, line: Line, *, last: bool = False) -> list[Chunk]:
         self._buffer = np.concatenate((self._buffer, samples))
-        reach = len(self._buffer) - (0.5 if last else HALF_TAPS) - self._position
+        reach = len(self._buffer) - (0.95 if last else HALF_TAPS) - self._position
         if reach <= 0:
             return []
         slew = self.error_s(line) / max(EASE_S, reach * line.period)

@@ -155,6 +155,8 @@ class StreamClock:
         start = packet.start(pacer.period)
         if start > newest.end(pacer.period) + STRAY_AHEAD_S:
             return True
+        if self._strays and abs(start - self._strays[-1].end(pacer.period)) < STRAY_BEHIND_S / 2:
+            return True
         if self._clashes(packet, pacer):
             return True
         if pacer.last is None:
@@ -166,8 +168,6 @@ class StreamClock:
         held, period = pacer.held, pacer.period
         if len(held) < STRAYS_IN_A_JUMP or packet.t >= held[-2].t - STRAY_BEHIND_S:
             return False
-        if self._strays:
-            return 0 < packet.t - self._strays[-1].t < STRAY_BEHIND_S + len(packet.samples) * period
         middle = (packet.start(period) + packet.end(period)) / 2
         return any(other.start(period) <= middle < other.end(period) for other in held)
 
