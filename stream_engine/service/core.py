@@ -7,6 +7,7 @@ otherwise all fall due together. A stop runs in order: sources, queues, monitors
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -116,7 +117,10 @@ class Service:
         self._stopping.set()
 
     async def put(self, subject: str, chunk: Chunk, *, wait: bool = False) -> None:
-        if (seat := self._seat(subject)) is None:
+        if not (math.isfinite(chunk.t) and 0 < chunk.fs < math.inf):
+            self.reject(subject, "a chunk needs a time and a positive rate")
+            return
+        if (seat := self._seat(subject, has_signal=True)) is None:
             return
         while seat.intake.size > self._limits.queue_samples // max(1, len(self._seats)):
             if not wait:
@@ -162,13 +166,13 @@ class Service:
             count = seat.intake.malformed
             self._repeat(subject, "malformed", f"{message} ({count} skipped so far)")
 
-    def _seat(self, name: str) -> _Seat | None:
+    def _seat(self, name: str, *, has_signal: bool = False) -> _Seat | None:
         if seat := self._seats.get(name):
             return seat
         if len(self._seats) >= self._limits.max_subjects:
             # A name that has only ever sent rubbish must not keep a real subject out.
-            idle = next((s for s in self._seats.values() if not s.intake.has_signal), None)
-            if idle is None:
+            idle = (seat for seat in self._seats.values() if not seat.intake.has_signal)
+            if not (has_signal and (leaver := next(idle, None))):
                 self._refused += 1
                 message = (
                     f"{name} is refused: {len(self._seats)} subjects is the limit, max_subjects "
@@ -176,7 +180,7 @@ class Service:
                 )
                 self._repeat("", "too_many_subjects", message)
                 return None
-            self._unseat(idle)
+            self._retire(leaver)
         seat = _Seat(Intake(self._limits.stall_s, time.monotonic()), self._new_subject(name))
         self._seats[name] = seat
         return seat
@@ -184,6 +188,12 @@ class Service:
     def _unseat(self, seat: _Seat) -> None:
         del self._seats[seat.subject.name]
         self._line.pop(seat.subject.name, None)
+
+    def _retire(self, seat: _Seat) -> None:
+        """Free its place now, and give it a last turn."""
+        self._unseat(seat)
+        self._leaving.append(seat)
+        self._work_waits.set()
 
     def _queue(self, seat: _Seat, now: float) -> None:
         if self._closing or seat.intake.is_due(now):
@@ -272,9 +282,7 @@ class Service:
                     seat.intake.look_for_stalls(now)
                 self._queue(seat, now)
                 if not seat.intake.size and now - seat.intake.heard > self._limits.retire_s:
-                    self._unseat(seat)
-                    self._leaving.append(seat)
-                    self._work_waits.set()
+                    self._retire(seat)
             if self._governor.observe(waited_s, now):
                 self._report_load(waited_s)
             self._said = {key: at for key, at in self._said.items() if now - at < REPEAT_S}

@@ -36,7 +36,7 @@ _numbers = count(1)
 
 
 class Journal(Protocol):
-    """One subject's store. Any method may raise `OSError`, and may work again later."""
+    """One subject's store. After an `OSError` it is tried again; any other error is final."""
 
     @property
     def start(self) -> float:
@@ -57,7 +57,7 @@ class Journal(Protocol):
 
 class Storage(Protocol):
     def open(self, subject: str, start: float) -> Journal:
-        """Go on with the subject's store, or begin one at `start`. `InputError` is final."""
+        """Go on with the subject's store, or begin one at `start`."""
 
 
 def unstored_letters(events: Sequence[Event]) -> list[Letter]:
@@ -91,13 +91,13 @@ class Ledger:
             try:
                 self._journal = storage.open(subject, start)
                 self.start, self.resume_t = self._journal.start, self._journal.t
-            except (OSError, InputError) as error:
+            except Exception as error:
                 self._fail(error, 0.0)
 
     def history(self) -> Sequence[Event]:
         try:
             return self._journal.history() if self._journal else ()
-        except OSError as error:
+        except Exception as error:
             self._fail(error, self.resume_t)
             return ()
 
@@ -122,7 +122,7 @@ class Ledger:
             self._tried_t = t
             try:
                 return self._write(stored, t)
-            except (OSError, InputError) as error:
+            except Exception as error:
                 self._fail(error, t)
         self._lost += max(0, len(self._unsaved) + len(stored) - MAX_UNSAVED)
         self._unsaved += stored
@@ -150,7 +150,7 @@ class Ledger:
         return list(letters)
 
     def _fail(self, error: Exception, t: float) -> None:
-        final = isinstance(error, InputError)
+        final = not isinstance(error, OSError)
         if final or not self._failing:
             message = f"results are not being stored, but monitoring goes on: {error}"
             self._news.append(Notice(t, "storage_failed", message, "error"))

@@ -84,6 +84,7 @@ class Subject:
         t = round(chunk.t - ledger.start, 6)  # Unix times are no finer than this
         late_s = ledger.resume_t - t
         if late_s > OLD_SAMPLES_S:
+            self._refused += 1
             self._warn_once(
                 "old_samples",
                 "samples are older than results already made, and are skipped: to analyse that "

@@ -64,9 +64,8 @@ class Config(Checked):
         super().__post_init__()
         _check_topic_level("service_id", self.service_id)
         if self.out is not None and not (self.out.strip() and self.out.isprintable()):
-            raise InputError(
-                f"out {self.out!r} is not a folder: write a Windows path in single quotes"
-            )
+            cure = "write a Windows path in single quotes" if self.out.strip() else "name one"
+            raise InputError(f"out {self.out!r} is not a folder: {cure}")
         if self.shard is not None:
             Shard.parse(self.shard)
         signals = [(entry.subject, channel) for entry in self.lsl_in for channel in entry.selectors]

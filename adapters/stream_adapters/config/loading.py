@@ -79,10 +79,10 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         table = tomllib.loads("\n".join(text.replace("\r\n", "\n").split("\r")))
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in straight quotes, a Windows path in "
-            "single ones, and write decimals with a point"
-        ) from None
+        cure = "Put text in straight quotes (a Windows path in single ones) and write 0.5, not 0,5"
+        if "\N{NO-BREAK SPACE}" in text:
+            cure = "It has no-break spaces, as text pasted from the web may: retype them"
+        raise InputError(f"{path} is not valid TOML: {error}. {cure}") from None
     if UNDECODABLE in str(table):  # in a comment, another code page does no harm
         raise InputError(f"{path} has a value that is not UTF-8 text: save the file as UTF-8")
     return table

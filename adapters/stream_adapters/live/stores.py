@@ -6,14 +6,14 @@ results. Everything that could be wrong with the folder is found before the firs
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 from stream_adapters.shards import Shard
 from stream_adapters.sinks.mqtt.outbox import Post
-from stream_adapters.sinks.store import Store, has_store
+from stream_adapters.sinks.store import StorageError, Store, has_store
 from stream_adapters.sinks.store.folder import lock, storage_errors
 from stream_adapters.text import is_subject
 from stream_engine.errors import InputError
@@ -73,8 +73,9 @@ class Stores:
             held.callback(self._close_all)
             for folder in sorted(out.iterdir()):
                 if is_subject(folder.name) and shard.owns(folder.name) and has_store(folder):
-                    self._open[folder.name] = Store.resume(folder, self._settings)
-                    self._close_if_done(folder.name)
+                    with suppress(StorageError):  # a full disk is reported when the subject returns
+                        self._open[folder.name] = Store.resume(folder, self._settings)
+                        self._close_if_done(folder.name)
             self._held = held.pop_all()
         return self
 

@@ -126,6 +126,7 @@ def test_every_mistake_is_reported_at_once(load):
         ("service_id = 'a/#'", "service_id must be"),
         ('out = "C:\\new"', "single quotes"),
         ("out = results", "line 1"),
+        ("out =\xa0'results'", "no-break spaces"),
         ("a = " + "[" * 5000, "not valid TOML"),
         ("#" * 2**21, "up to 1 MB"),
     ],

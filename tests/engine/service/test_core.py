@@ -262,7 +262,8 @@ def test_subjects_past_the_limit_are_refused_and_rubbish_holds_no_place():
 def test_malformed_packets_are_all_counted_and_reported_once():
     async def script(inbox):
         await send(inbox, "a", recording()[:4])
-        for _ in range(500):
+        await inbox.put("a", replace(recording()[0], t=float("nan")))
+        for _ in range(499):
             inbox.reject("a", "not JSON")
 
     seen = serve(script)

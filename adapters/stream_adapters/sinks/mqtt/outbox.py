@@ -36,6 +36,8 @@ class Archive(Protocol):
 class Outbox:
     def __init__(self, archive: Archive | None, limit: int) -> None:
         self.dropped = 0
+        self.unreadable: dict[str, str] = {}
+        """The subjects whose backlog had to be skipped, with the cause, until it is reported."""
         self._archive = archive
         self._limit = limit
         self._memory: deque[Post] = deque()
@@ -53,6 +55,8 @@ class Outbox:
         return sum(not post.letter.seq for post in (*self._parcel, *self._memory))
 
     def add(self, post: Post) -> None:
+        if post.letter.seq and post.subject not in self._delivered:
+            self._behind[post.subject] = None  # its store may hold older ones
         memory = self._memory
         memory.append(post)
         while len(memory) > (STORED_IN_MEMORY if memory[0].letter.seq else self._limit):
@@ -94,6 +98,8 @@ class Outbox:
         try:
             posts = await asyncio.to_thread(self._archive.undelivered, subject, after, PARCEL)
             self._parcel, exhausted = list(posts), len(posts) < PARCEL
+        except OSError as error:  # one subject's damaged store must not hold up the others
+            self.unreadable[subject], exhausted = str(error), True
         finally:
             if not exhausted:
                 self._behind[subject] = None

@@ -164,6 +164,10 @@ class MqttSink:
         while True:
             await asyncio.sleep(MARK_EVERY_S)
             await self.outbox.save_progress()
+            while self.outbox.unreadable:
+                subject, cause = self.outbox.unreadable.popitem()
+                message = f"earlier results of {subject} are not delivered: {cause}"
+                self._report("results_dropped", message, "error")
             if self.outbox.dropped > reported and time.monotonic() - reported_at > REPORT_EVERY_S:
                 reported, reported_at = self.outbox.dropped, time.monotonic()
                 message = f"{reported} results were dropped while waiting for the broker"

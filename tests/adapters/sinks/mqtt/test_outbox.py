@@ -76,3 +76,13 @@ def test_without_a_store_the_newest_are_kept_and_the_rest_counted():
         box.add(each)
     assert (box.dropped, box.unstored) == (500, 1500)
     assert asyncio.run(drain(box)) == posts[500:]
+
+
+def test_a_store_that_cannot_be_read_holds_up_nobody():
+    shelf = Shelf()
+    shelf.posts["a"].append(post("a", 1))
+    box = Outbox(shelf, limit=10)
+    box.add(post("b", 2, stored=False))
+    with patch.object(shelf, "undelivered", side_effect=OSError("bad sector")):
+        assert asyncio.run(drain(box)) == [post("b", 2, stored=False)]
+    assert box.unreadable == {"a": "bad sector"}
