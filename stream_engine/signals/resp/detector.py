@@ -80,7 +80,7 @@ class BreathDetector:
         start_cycle(state["cycle"], first)
         state["grid"]["next"] = first
         self._log = state["trace"]["log"]
-        self.settled = t0
+        self.settled = t0 - 1 / WORK_HZ
 
     def push(self, samples: Floats) -> Breathing:
         self._samples += len(samples)

@@ -66,7 +66,7 @@ def fade(habit: Record) -> None:
 @subkernel
 def _follow_regularity(habit: Record, length: float, volume: float) -> None:
     before = (habit.breaths - 1) % RECENT_BREATHS
-    alike = habit.breaths < 2 or (
+    alike = habit.breaths > 0 and (
         1 / ALIKE_LENGTH < length / habit.last[LENGTH, before] < ALIKE_LENGTH
         and 1 / ALIKE_VOLUME < volume / habit.last[VOLUME, before] < ALIKE_VOLUME
     )

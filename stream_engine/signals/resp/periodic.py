@@ -16,7 +16,7 @@ SHORTEST_WANING_S = 6.0  # one small breath is no waning
 CYCLES = 3
 CYCLE_S = (12.0, 120.0)  # from altitude and infancy to heart failure
 UNEVEN_CYCLES = 1.6  # the longest over the shortest
-OVERDUE_CYCLES = 2.0
+OVERDUE_CYCLES = 2.0  # one missed cycle does not end an episode
 
 
 class PeriodicBreathing:

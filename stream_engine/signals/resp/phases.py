@@ -48,7 +48,7 @@ RESUMED_SHARE = 0.45  # and above this, air is moving again
 STALL_S = 1.0  # an inflow that stops for this long, and is followed by
 RESTART_PEAKS = 1.5  # one this much larger or of a breath's size, was no inspiration
 SEARCH_S = 18.0  # longer than the slowest breath
-LONGEST_APNOEA_S = 100.0
+LONGEST_APNOEA_S = 100.0  # longer ones are far rarer than loose sensors
 MIN_PHASE = 2.0  # samples
 
 # `moved` is the last sample with air moving, `turned` the one at which the last expiration was

@@ -150,6 +150,8 @@ def _inspect_movement(quality: Record, trace: Record, habit: Record) -> None:
     else:
         moves = abs(_change(trace, n, 1)) > FIRST_JOLT_STEPS * quality.steepest > 0
         moves = moves and n - trace.first > FLAT_S * WORK_HZ
+        if moves:  # the sensor has only now been put on
+            habit.breaths = 0
     step = abs(_change(trace, n - SWING_SAMPLES, 1))
     if step < LARGEST:
         quality.steepest = max(step, quality.steepest * (1 - 1 / (STEEPEST_S * WORK_HZ)))

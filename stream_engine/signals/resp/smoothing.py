@@ -6,8 +6,9 @@ breaths are triggered, is the heavy flow, and moves over to the light one when t
 all of the moving volume. The choice does not rest on the breaths found, so it cannot lock onto a
 wrong rate. A third, fine flow serves only to time the onsets.
 
-What goes in comes out, so the zero of flow is its slow mean. The sensor's noise is measured
-near 4 Hz (lower for a slow sensor), where breathing has no power, and scaled to what would reach the drive.
+What goes in comes out, so the zero of flow is its slow mean. The sensor's noise is measured in two
+bands above those of breathing, and scaled to what would reach the drive. The quieter band counts,
+since the other may hold a tremor or an alias of the mains.
 """
 
 import math
@@ -38,13 +39,17 @@ POWER_S = 3.5  # a change of pace is followed within a few breaths
 FAST_SHARE = 0.08  # the heavy flow keeps this share of the power at about 45 breaths a minute,
 SLOW_SHARE = 0.28  # and this at about 30
 RIPPLE_POWER = 0.02  # of the breaths' power: less than this, alone in a pause, is the heart's
-NOISE_S = 10.0
-ROUGHNESS = np.array([1.0, -8, 28, -56, 70, -56, 28, -8, 1])  # the eighth difference
+NOISE_S = 10.0  # short, so that the corners of a movement are soon forgotten
+ROUGHNESS_ORDER = 12  # a difference so high that it is blind to 60 breaths a minute at 3.9 Hz
+ROUGHNESS = np.diff(np.eye(ROUGHNESS_ORDER + 1), ROUGHNESS_ORDER).ravel()
+NOISE_BANDS = 2
 
 SMOOTHING = layout(
-    floats="mean zero wander heavy_volume light_volume heavy_power light_power breath_power fast "
-    "roughness heavy_noise light_noise",
+    floats="mean zero wander heavy_volume light_volume heavy_power light_power breath_power fast",
     ints="seen one_sided stride",
+    roughness=("f8", NOISE_BANDS),
+    heavy_noise=("f8", NOISE_BANDS),
+    light_noise=("f8", NOISE_BANDS),
     light=("f8", RING + 1),
     fine=("f8", RING + 1),
     drive=("f8", RING + 1),
@@ -52,12 +57,13 @@ SMOOTHING = layout(
 
 
 def start_smoothing(smoothing: Record, trace: Record, fs: float) -> None:
-    """Work out how much white noise reaches each smoother, for a roughness of 1."""
+    """Work out how much white noise reaches each smoother, for a roughness of 1 in each band."""
     stride = smoothing["stride"] = max(2, round(WORK_HZ / fs))
     hz = np.linspace(0, min(fs, WORK_HZ) / 2, 64)
     turn = 2 * np.pi * hz / WORK_HZ
     rolloff = np.where(hz < 0.8 * hz[-1], 1, 0.6)  # the resampler's
-    roughness = np.linalg.norm(rolloff * (2 * np.sin(turn * stride / 2)) ** 8)
+    difference = 2 * np.sin(np.outer(stride + np.arange(NOISE_BANDS), turn) / 2)
+    roughness = np.linalg.norm(rolloff * difference**ROUGHNESS_ORDER, axis=1)
     to_flow = np.hypot(trace["slope_weight"] * turn, trace["level_weight"])
     for name, weights in (("heavy_noise", HEAVY), ("light_noise", LIGHT)):
         gain = np.cos(np.outer(turn, np.arange(len(weights)) - len(weights) // 2)) @ weights
@@ -101,8 +107,11 @@ def _weigh(trace: Record, n: int, weights: Floats) -> float:
 @subkernel
 def noise(smoothing: Record) -> float:
     """The SD of sensor noise in the drive; overstated while there is little to judge by."""
-    gain = smoothing.heavy_noise + smoothing.fast * (smoothing.light_noise - smoothing.heavy_noise)
-    return float(smoothing.roughness * gain * (1 + WORK_HZ / smoothing.seen))
+    least = LARGEST
+    for band in range(NOISE_BANDS):
+        heavy, light = smoothing.heavy_noise[band], smoothing.light_noise[band]
+        least = min(least, smoothing.roughness[band] * (heavy + smoothing.fast * (light - heavy)))
+    return float(least * (1 + (ROUGHNESS_ORDER * smoothing.stride / smoothing.seen) ** 2))
 
 
 @subkernel
@@ -120,12 +129,13 @@ def _follow_zero(smoothing: Record, flow: float, is_belt: bool) -> None:
 
 @subkernel
 def _follow_noise(smoothing: Record, trace: Record) -> None:
-    difference = 0.0
+    band, difference = smoothing.seen % NOISE_BANDS, 0.0  # they take turns
     for k in range(len(ROUGHNESS)):
-        difference += ROUGHNESS[k] * trace.raw[(trace.newest - k * smoothing.stride) & RING]
-    rate = 1 / min(smoothing.seen, NOISE_S * WORK_HZ)
+        sample = trace.raw[(trace.newest - k * (smoothing.stride + band)) & RING]
+        difference += ROUGHNESS[k] * sample
+    rate = min(1.0, NOISE_BANDS / min(smoothing.seen, NOISE_S * WORK_HZ))
     if abs(difference) < LARGEST:
-        smoothing.roughness += rate * (abs(difference) - smoothing.roughness)
+        smoothing.roughness[band] += rate * (abs(difference) - smoothing.roughness[band])
 
 
 @subkernel

@@ -10,10 +10,11 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numba.extending import register_jitable
 
+from stream_engine.events import PHASES
 from stream_engine.jit import F
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp.resample import WORK_HZ
-from stream_engine.signals.stage import GAP_REASONS, PHASES
+from stream_engine.signals.stage import GAP_REASONS
 
 Record: TypeAlias = Any
 
