@@ -15,7 +15,7 @@ from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.layout import value_type
 from stream_adapters.text import printable
 from stream_engine.analyses.periods import period_means
-from stream_engine.events import REASONS, Baroreflex, Granger, Hourly, Rolling
+from stream_engine.events import REASONS, Baroreflex, Epoch, Granger, Hourly, Rolling
 
 Summary: TypeAlias = dict[str, Any]
 
@@ -24,6 +24,7 @@ BANDS = ("lf", "hf")
 HOURLY_BANDS = ("vlf", "lf", "hf")
 PERIODS = ("whole", "night", "day")
 MAX_WARNINGS = 20
+NOTABLE_SHARE = 0.1  # fewer windows than this can hardly move a mean
 _NOT_AVERAGED = ("t", "t_start", "window_s")
 TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
 """In SQL, the intervals that are the heart's own and not a detector's mistake."""
@@ -52,6 +53,7 @@ def summarise(results: Results) -> Summary:
         ),
         "breaths": _row(results, "breaths", count="count(*)", breath_rate="60 / avg(t_end - t)"),
         "rolling": _rolling(results),
+        "epochs": _blocks(results, Epoch),
         "granger": _blocks(results, Granger),
         "baroreflex": _blocks(results, Baroreflex),
         "warnings": _warnings(results),
@@ -82,13 +84,14 @@ def _means(results: Results, event_type: type) -> dict[str, str]:
     return means
 
 
-def _withheld(counts: Iterable[tuple[str, str, int]]) -> dict[str, int]:
-    """How often each reason stood against a withheld result, the commonest first."""
-    tally: Counter[str] = Counter()
+def _verdicts(counts: Iterable[tuple[str, str, int]], total: int) -> dict[str, Any]:
+    """The number of usable results, and how often each reason came up, the commonest first."""
+    tallies: dict[str, Counter[str]] = {"caution": Counter(), "withheld": Counter()}
     for status, reasons, count in counts:
-        if status == "withheld":
-            tally.update(dict.fromkeys(reasons.split(";"), count))
-    return dict(tally.most_common())
+        if status in tallies:
+            tallies[status].update(dict.fromkeys(reasons.split(";"), count))
+        total -= count * (status == "withheld")
+    return {"usable": total} | {key: dict(tally.most_common()) for key, tally in tallies.items()}
 
 
 def _rolling(results: Results) -> dict[str, Any]:
@@ -98,28 +101,23 @@ def _rolling(results: Results) -> dict[str, Any]:
     }
     flat = _row(results, "rolling", windows="count(*)", **_means(results, Rolling), **paired)
     verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
-    statuses = ", ".join(f"{phase}_status" for phase in PHASES)
-    sql = f"SELECT {verdicts} FROM rolling WHERE 'withheld' IN ({statuses})"
+    doubtful = " OR ".join(f"{phase}_status != 'ok'" for phase in PHASES)
+    sql = f"SELECT {verdicts} FROM rolling WHERE {doubtful}"
     counts = Counter(results.query(sql))
     phases = {}
     for index, phase in enumerate(PHASES):
         own = [name for name in flat if name.startswith(f"{phase}_") and "ins_exp_" not in name]
         seen = [(key[2 * index], key[2 * index + 1], count) for key, count in counts.items()]
-        phases[phase] = {
-            "usable": flat["windows"] - sum(n for status, _, n in seen if status == "withheld"),
-            "withheld": _withheld(seen),
-            **{name.removeprefix(f"{phase}_"): flat.pop(name) for name in own},
-        }
+        means = {name.removeprefix(f"{phase}_"): flat.pop(name) for name in own}
+        phases[phase] = _verdicts(seen, flat["windows"]) | means
     return flat | phases
 
 
 def _blocks(results: Results, event_type: type) -> dict[str, Any]:
     table = KIND_OF[event_type].table
-    counts = {"blocks": "count(*)", "usable": "count(nullif(status, 'withheld'))"}
-    reasons = results.query(f"SELECT status, reasons, count(*) FROM {table} GROUP BY 1, 2")
-    return _row(results, table, **counts, **_means(results, event_type)) | {
-        "withheld": _withheld(reasons)
-    }
+    means = _row(results, table, blocks="count(*)", **_means(results, event_type))
+    seen = results.query(f"SELECT status, reasons, count(*) FROM {table} GROUP BY 1, 2")
+    return means | _verdicts(seen, means["blocks"])
 
 
 def _warnings(results: Results) -> list[dict[str, Any]]:
@@ -152,6 +150,16 @@ def reasons_text(codes: Iterable[str], most: int = 2) -> str:
     return "; ".join(REASONS.get(code, code) for code in list(codes)[:most])
 
 
+def cautions(summary: Summary) -> list[str]:
+    """Why to doubt the rolling means, where a reason touches a good part of their windows."""
+    means = summary["rolling"]["all"]
+    return [
+        f"{reasons_text([code])}, in {count / means['usable']:.0%} of the usable windows."
+        for code, count in means["caution"].items()
+        if code != "warming_up" and count >= NOTABLE_SHARE * means["usable"]
+    ]
+
+
 def duration_text(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     if minutes >= 60:
@@ -177,6 +185,8 @@ def summary_lines(summary: Summary) -> list[str]:
         lines += wrapped(f"No coherence: {summary['no_coherence']}.")
     else:
         lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
+    for caution in cautions(summary):
+        lines += wrapped(f"Caution: {caution}")
     for warning in summary["warnings"]:
         times = f" ({warning['count']} times)" if warning["count"] > 1 else ""
         lines += wrapped(f"Warning{times}: {warning['message']}")

@@ -14,7 +14,7 @@ import pytest
 from stream_adapters.report import write_report
 from stream_adapters.report.timeline import COLUMNS, LEFT
 from stream_adapters.sources.simulator import Scenario
-from stream_engine.events import Beat, Epoch, Notice, Spectrum
+from stream_engine.events import Beat, Epoch, Granger, Notice, Spectrum
 from stream_engine.signals.stage import gap_notice
 from tests.adapters.stored import SETTINGS, hour, simulated, window, write
 from tests.support import cardioresp
@@ -121,6 +121,15 @@ def test_gaps_have_their_reason_and_length_even_if_a_kill_left_one_open(tmp_path
     text = words(page_of(tmp_path, events, 600.0))
     assert "0:10 30 s Respiration: the signal is flat" in text
     assert "1:40 45 s ECG: the signal is clipped" in text
+
+
+def test_withheld_blocks_give_their_reason(tmp_path):
+    epochs = [Epoch(250.0, 0.0, "ok", "", hf_peak=0.7), Epoch(500.0, 250.0, "withheld", "no_ecg")]
+    page = page_of(tmp_path, [window(120), *epochs, Granger(9.0, 0.0, "withheld", "singular_fit")])
+    mark = chart(page, "Peak coherence").find("rect[@fill]")
+    assert span_of(mark, 500) == pytest.approx([250, 500])
+    assert "no heartbeats were found" in words(page)
+    assert "Direction of coupling Withheld: the model could not be fitted." in words(page)
 
 
 def test_users_text_stays_text(tmp_path):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from stream_adapters.sinks.store import Results
@@ -74,3 +76,12 @@ def test_the_lines_fit_a_terminal_and_carry_no_control_code(tmp_path):
 def test_a_withheld_phase_shows_its_reason(tmp_path):
     lines = summary_lines(summary_of(tmp_path, [window(120, ins="too_few_rows")]))
     assert "withheld: too few samples in this phase" in lines[3]
+
+
+def test_a_common_caution_is_passed_on(tmp_path):
+    paced = replace(phase(0.5), status="caution", reasons="warming_up;low_variability")
+    summary = summary_of(tmp_path, [window(120, paced), window(125)])
+    assert summary["rolling"]["all"]["caution"] == {"warming_up": 1, "low_variability": 1}
+    text = " ".join(summary_lines(summary))
+    assert text.count("Caution") == 1
+    assert "hardly varies, as with a pacemaker, in 50%" in text

@@ -5,10 +5,10 @@ from typing import Any
 
 from stream_adapters.report.charts import Chart, ticks_for
 from stream_adapters.report.markup import Markup, note, section, table
-from stream_adapters.report.rolling import tested
+from stream_adapters.report.pieces import tested, withheld_blocks, withheld_section
 from stream_adapters.report.timeline import Timeline
 from stream_adapters.sinks.store import Results
-from stream_adapters.summary import Summary, figure, reasons_text
+from stream_adapters.summary import Summary, figure
 
 GRANGER = {
     "total": "Total coupling",
@@ -29,9 +29,9 @@ LEAST_TREND_BLOCKS = 6
 
 
 def granger_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
-    granger = summary["granger"]
+    granger, heading = summary["granger"], "Direction of coupling"
     if not granger["usable"]:
-        return Markup()
+        return Markup() if summary["no_coherence"] else withheld_section(heading, granger)
     rows = [
         [title, *(tested(granger, name + band, ".3f") for band in ("", "_lf", "_hf"))]
         for name, title in GRANGER.items()
@@ -41,7 +41,7 @@ def granger_section(results: Results, summary: Summary, timeline: Timeline) -> M
         lines = {name: GRANGER[name] for name in ("total", "resp_to_rr_extended", "rr_to_resp")}
         chart = _chart(results, timeline, "granger", "Granger causality, whole band", lines)
     return section(
-        "Direction of coupling",
+        heading,
         table(["Granger causality", "Whole band", "LF", "HF"], rows),
         note(
             _blocks(granger, results.header.settings.granger.beats, "total"),
@@ -54,10 +54,8 @@ def granger_section(results: Results, summary: Summary, timeline: Timeline) -> M
 
 def baroreflex_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
     baroreflex = summary["baroreflex"]
-    if not baroreflex["blocks"]:
-        return Markup()
     if not baroreflex["usable"]:
-        return section("Baroreflex", note(f"Withheld: {reasons_text(baroreflex['withheld'])}."))
+        return withheld_section("Baroreflex", baroreflex)
     cells = [tested(baroreflex, name, spec) for name, (_, spec) in BAROREFLEX.items()]
     chart = Markup()
     if baroreflex["usable"] >= LEAST_TREND_BLOCKS:
@@ -93,4 +91,5 @@ def _chart(
     chart.panel(title, ticks_for(trends.values(), 0))
     for (name, words), style in zip(lines.items(), ("all", "hf", "lf"), strict=False):
         chart.line(trends[name], style, words)
+    chart.lanes("Withheld", {"Blocks": withheld_blocks(results, timeline, source)})
     return chart.figure(title, "")

@@ -6,7 +6,7 @@ from typing import Any
 
 from stream_adapters.report.charts import Chart, box, rule
 from stream_adapters.report.markup import Markup, join, note, section, small, table, tag
-from stream_adapters.report.rolling import band_name
+from stream_adapters.report.pieces import band_name, withheld_blocks, withheld_section
 from stream_adapters.report.timeline import HOUR_S, LEFT, RIGHT, Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.summary import HOURLY_BANDS, PERIODS, Summary, figure, reasons_text
@@ -34,10 +34,11 @@ COMPARABLE_HOURS = 6  # less than this says little about a night or a day
 
 
 def hourly_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
-    if not summary["whole"]["hours"]:
-        return Markup()
+    title = "Coherence by band, night and day"
+    if not (summary["whole"]["hours"] or summary["epochs"]["usable"]):
+        return Markup() if summary["no_coherence"] else withheld_section(title, summary["epochs"])
     return section(
-        "Coherence by band, night and day",
+        title,
         _chart(results, timeline),
         _periods(results, summary),
         _hours(results, timeline) if timeline.span_s > EPOCH_BARS_UP_TO_S else "",
@@ -80,6 +81,7 @@ def _chart(results: Results, timeline: Timeline) -> Markup:
         half = chart.y(PAPER_THRESHOLD)
         chart.add(rule(LEFT, half, RIGHT, half, "line chance all"))
     chart.line_key("the paper's fixed 0.5", "chance all")
+    chart.lanes("Withheld", {"Epochs": withheld_blocks(results, timeline, "epochs")})
     hours = _hours_a_bar(timeline)
     over = f"averaged over {'each hour' if hours == 1 else f'{hours} hours'}"
     return chart.figure(

@@ -9,7 +9,7 @@ from stream_adapters.report.quality import Tally
 from stream_adapters.report.timeline import Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.sinks.store.layout import flat_settings
-from stream_adapters.summary import BANDS, Summary, duration_text, figure, reasons_text
+from stream_adapters.summary import BANDS, Summary, cautions, duration_text, figure, reasons_text
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import CHANNEL_NAMES
 
@@ -82,6 +82,8 @@ def _findings(summary: Summary, tallies: Mapping[str, Tally]) -> Iterator[tuple[
     else:
         why = reasons_text(rolling["all"]["withheld"] or ["warming_up"])
         yield "Coupling", f"No sliding window gave a value: {why}."
+    for caution in cautions(summary):
+        yield "Caution", caution[0].upper() + caution[1:]
     if night["hours"] and day["hours"]:
         hf, lf = ([figure(p[f"{band}_peak"]) for p in (night, day)] for band in ("hf", "lf"))
         yield (

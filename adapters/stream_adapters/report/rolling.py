@@ -5,7 +5,8 @@ from itertools import chain
 from typing import Any
 
 from stream_adapters.report.charts import Chart, ticks_for
-from stream_adapters.report.markup import Markup, note, section, small, table
+from stream_adapters.report.markup import Markup, note, section, table
+from stream_adapters.report.pieces import band_name, tested
 from stream_adapters.report.timeline import Lane, Timeline
 from stream_adapters.sinks.store import Results
 from stream_adapters.summary import BANDS, PHASES, Summary, figure, reasons_text
@@ -21,17 +22,6 @@ MEASURES = {
     "gain_resp_to_rr": "Gain, ms per unit of flow",
     "gain_rr_to_resp": "Gain, units of flow per ms",
 }
-
-
-def band_name(name: str, hz: tuple[float, float]) -> str:
-    return f"{name.upper()}, {hz[0]:g} to {hz[1]:g} Hz"
-
-
-def tested(means: Mapping[str, Any], name: str, spec: str = ".2f") -> str:
-    """A mean, and beside it the share of its tests that passed."""
-    share = means.get(f"{name}_significant_share")
-    mean = figure(means[name], spec)
-    return mean if share is None else small(mean, f"({share:.0%})")
 
 
 def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
@@ -54,7 +44,8 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
             + "Gains carry the sensor's own unit. The method was published for airflow at rest, "
             "and a higher coherence in inspiration need not mean a changed reflex."
         ),
-        _reasons(rolling),
+        _reasons(rolling, "withheld", "Windows withheld"),
+        _reasons(rolling, "caution", "Windows kept with a caution"),
     )
 
 
@@ -112,13 +103,13 @@ def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
     return {phase.upper(): lane for phase, lane in lanes.items()}
 
 
-def _reasons(rolling: Mapping[str, Any]) -> Markup:
-    tallies = [rolling[phase]["withheld"] for phase in PHASES]
+def _reasons(rolling: Mapping[str, Any], status: str, title: str) -> Markup:
+    tallies = [rolling[phase][status] for phase in PHASES]
     rows = [
         [reasons_text([code]), *(f"{tally.get(code, 0):,}" for tally in tallies)]
         for code in dict.fromkeys(code for tally in tallies for code in tally)
     ]
-    head = [f"Windows withheld, of {rolling['windows']:,}", *(phase.upper() for phase in PHASES)]
+    head = [f"{title}, of {rolling['windows']:,}", *(phase.upper() for phase in PHASES)]
     return table(head, rows, style="figures dense") if rows else Markup()
 
 
