@@ -34,10 +34,10 @@ def draw_page(
             _essentials(canvas[height:], ward, subject, band)
 
 
-def _signals(canvas: Canvas, ward: Ward, subject: Subject) -> None:
+def _signals(canvas: Canvas, subject: Subject) -> None:
     upper, lower = canvas.rows(1, 1)
     signals.ecg(upper, subject)
-    signals.respiration(lower, subject, invert=ward.settings.resp.invert)
+    signals.respiration(lower, subject)
     if subject.lapse:
         canvas.fade()
 
@@ -54,7 +54,7 @@ def _essentials(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None
     upper, lower = canvas[:-1].rows(8, 6)
     left, right = lower.columns(1, 1)
     if subject.has_signals:
-        _signals(upper, ward, subject)
+        _signals(upper, subject)
         coupling.trends(left, subject, band)
     else:
         coupling.trends(upper, subject, band)
@@ -67,7 +67,7 @@ def _everything(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None
     spacing = int(canvas.height >= SPACED_ROWS)
     top, middle, bottom = (row[spacing:].columns(8, 5, gap=3) for row in canvas.rows(13, 9, 8))
     if subject.has_signals:
-        _signals(top[0].titled("SIGNALS", "inspiration is shaded"), ward, subject)
+        _signals(top[0].titled("SIGNALS", "inspiration is shaded"), subject)
         if top[1].height >= DIRECTION_ROWS + QUALITY_ROWS:
             news.quality(top[1][-QUALITY_ROWS:], subject)
             top[1] = top[1][:-QUALITY_ROWS]

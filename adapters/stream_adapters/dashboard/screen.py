@@ -84,17 +84,22 @@ class Screen:
         footer = footer[:, : footer.write_right(0, f" {DISCLAIMER} ", Ink.MUTED)]
         subjects, place = self._listed()
         if not subjects:
-            self._draw_waiting(header, body, footer)
+            self._draw_waiting(header, body, footer, None)
         elif self.is_quiet:
             self._draw_ward(header, body, footer, subjects, place)
+        elif subjects[place].is_blank:
+            self._draw_waiting(header, body, footer, subjects[place])
         else:
             self._draw_subject(header, body, footer, subjects[place])
 
-    def _draw_waiting(self, header: Canvas, body: Canvas, footer: Canvas) -> None:
-        self._draw_header(header, "cardioresp", "waiting for a subject", Ink.WARNING)
-        y = body.paragraph(1, f"No subject has sent anything yet. {self._caption}", Ink.TEXT)
-        news.events(body[y + 1 :].titled("EVENTS"), self._ward, None)
-        _draw_keys(footer, {"q": "quit"})
+    def _draw_waiting(
+        self, header: Canvas, body: Canvas, footer: Canvas, subject: Subject | None
+    ) -> None:
+        title = subject.name if subject else "cardioresp"
+        self._draw_header(header, title, "waiting for data", Ink.WARNING)
+        y = body.paragraph(1, f"Nothing has arrived yet. {self._caption}", Ink.TEXT)
+        news.events(body[y + 1 :].titled("EVENTS"), self._ward, subject)
+        self._draw_subject_keys(footer, {"q": "quit"})
 
     def _draw_ward(
         self, header: Canvas, body: Canvas, footer: Canvas, subjects: list[Subject], place: int
@@ -124,10 +129,10 @@ class Screen:
         self._draw_header(header, subject.name, state, ink)
         self._page_rows = body.height // 2
         draw_page(body, self._ward, subject, self._page, self._band, self._skip)
-        keys = {"q": "quit", "1-4": "page", "b": "band"}
-        if len(self._ward.subjects) > 1:
-            keys["w"] = "ward"
-        _draw_keys(footer, keys)
+        self._draw_subject_keys(footer, {"q": "quit", "1-4": "page", "b": "band"})
+
+    def _draw_subject_keys(self, footer: Canvas, keys: dict[str, str]) -> None:
+        _draw_keys(footer, keys | {"w": "ward"} if len(self._ward.subjects) > 1 else keys)
 
     def _draw_header(self, header: Canvas, title: str, state: str, ink: Ink) -> None:
         link, right = self._ward.link, header.width

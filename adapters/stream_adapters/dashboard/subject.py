@@ -6,8 +6,9 @@ own time. Panels get values through the properties here, which give None for any
 
 import math
 from collections import deque
-from datetime import datetime, tzinfo
+from datetime import datetime
 from statistics import fmean
+from zoneinfo import ZoneInfo
 
 from stream_adapters.dashboard import words
 from stream_adapters.dashboard.history import Trace, Trend
@@ -27,6 +28,7 @@ from stream_engine.events import (
     Spectrum,
 )
 from stream_engine.ports import Batch, SubjectStatus
+from stream_engine.settings import Settings
 
 LATE_S = 15.0  # past its hop: more than the detectors' lag and a long packet together
 RECENT_BEATS, RECENT_BEATS_S = 8, 12.0
@@ -39,12 +41,13 @@ KEPT_NOTICES = 100
 
 
 class Subject:
-    def __init__(self, name: str, start: float | None, zone: tzinfo, hop_s: float) -> None:
+    def __init__(self, name: str, start: float | None, settings: Settings) -> None:
         self.name = name
         self.start = start
-        self.zone = zone
+        self.settings = settings
+        self.zone = ZoneInfo(settings.timezone)
         self.t = 0.0
-        self.hop_s = hop_s
+        self.hop_s = settings.rolling.hop_s
         self.heard_at: float | None = None
         self.lapse: str | None = "no data yet"
         """Why nothing is current, or None while it is."""
@@ -144,6 +147,11 @@ class Subject:
 
     def channel_state(self, channel: Channel) -> str:
         return "ok" if self.status is None else str(getattr(self.status, channel))
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether there is nothing to show but notices."""
+        return self.t == 0 and not self.hours
 
     @property
     def has_signals(self) -> bool:

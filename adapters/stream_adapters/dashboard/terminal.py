@@ -38,7 +38,8 @@ _SEQUENCES = {
     "F": "end",
     "4~": "end",
 }
-_CONTROLS = {"\x1b": "escape", "\r": "enter", "\n": "enter", "\t": "tab", "k": "up", "j": "down"}
+_CONTROLS = {"\x03": "q", "\x1b": "escape", "\r": "enter", "\n": "enter", "\t": "tab"}
+_CONTROLS |= {"k": "up", "j": "down"}
 
 
 def has_terminal() -> bool:
@@ -136,7 +137,11 @@ def _owns_keyboard() -> bool:
 
 @contextmanager
 def _keyboard(on_key: Callable[[str], None]) -> Iterator[None]:
-    """Deliver single keys. Ctrl-C still works; the keys that would freeze the picture do not."""
+    """Deliver single keys, control keys too.
+
+    Ctrl-Z or Ctrl-S would leave a frozen picture that looks live. Ctrl-C is a `q`, so the terminal
+    is given back before a slow stop can tempt anyone to force it.
+    """
     if sys.platform == "win32" or not _owns_keyboard():
         yield
         return
@@ -155,9 +160,7 @@ def _keyboard(on_key: Callable[[str], None]) -> Iterator[None]:
 
     saved, modes = termios.tcgetattr(descriptor), termios.tcgetattr(descriptor)
     modes[0] &= ~termios.IXON
-    modes[3] &= ~(termios.ECHO | termios.ICANON)
-    disabled = os.fpathconf(descriptor, "PC_VDISABLE")
-    modes[6][termios.VSUSP] = modes[6][termios.VQUIT] = disabled
+    modes[3] &= ~(termios.ECHO | termios.ICANON | termios.ISIG)
     modes[6][termios.VMIN], modes[6][termios.VTIME] = 1, 0
     termios.tcsetattr(descriptor, termios.TCSANOW, modes)
     loop.add_reader(descriptor, read)

@@ -50,7 +50,7 @@ class Ward:
         if known is not None and not _begins_anew(known, batch):
             known.start = batch.start if known.start is None else known.start
             return known
-        subject = Subject(batch.subject, batch.start, self.zone, self.settings.rolling.hop_s)
+        subject = Subject(batch.subject, batch.start, self.settings)
         self.subjects[batch.subject] = subject
         if known is None:
             self.subjects = {name: self.subjects[name] for name in sorted(self.subjects, key=_key)}

@@ -5,8 +5,10 @@ import shlex
 import shutil
 import subprocess
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 
+import psutil
 import pytest
 
 from stream_adapters.dashboard.canvas import Canvas
@@ -68,7 +70,7 @@ class Tmux:
             pytest.skip("tmux is not installed")
         self._tmux = ["tmux", "-u", "-L", f"cardioresp-{uuid.uuid4().hex}"]
         command = shlex.join(["env", "-u", "LC_ALL", "LANG=C.UTF-8", *COMMAND, *arguments])
-        script = f"{command}; echo exit $?; read line"
+        script = f"{command}; echo exit $?; while read line; do :; done"
         self("-f", os.devnull, "new", "-d", "-x", "80", "-y", "24", "sh", "-c", script)
 
     def __call__(self, *arguments):
@@ -92,4 +94,8 @@ class Tmux:
         return self
 
     def __exit__(self, *_):
+        shell = psutil.Process(int(self("display", "-p", "#{pane_pid}")))
+        for process in shell.children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         self("kill-server")

@@ -129,6 +129,17 @@ def test_a_caution_is_spelled_out():
     assert f"{REASONS['warming_up']}; from_a_newer_service" in text
 
 
+def test_before_the_first_sample_the_whole_of_a_notice_is_shown():
+    message = "no LSL stream is called 'Polar'. " + "Check that its sender is running. " * 3
+    text = Display().take(0, Notice(0, "x", message, "warning"), start=None).text()
+    assert "waiting for data" in text
+    assert message.strip() in " ".join(text.split())
+
+
+def test_slow_breathing_points_to_the_band_that_holds_it():
+    assert "press b for LF" in Display().take(300, rolling(300, breath_rate=6)).text()
+
+
 def test_warming_up_counts_down():
     display = Display()
     assert "first result in 83 s" in display.take(37, state="warming_up", warmup_s=83).text()

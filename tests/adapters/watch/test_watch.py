@@ -135,7 +135,7 @@ def test_it_shows_a_lost_broker_at_once_and_reconnects(mosquitto):
         return "HF 0.67" in watch("capture-pane", "-p")
 
     with Tmux("watch", mosquitto.url) as watch:
-        watch.shows("waiting for a subject", "broker connected")
+        watch.shows("waiting for data", "broker connected")
         wait_until(lambda: shows_after_publishing(300.0))
         mosquitto.kill()
         assert "0.67" not in watch.shows("broker lost", "STALE: no connection")

@@ -38,7 +38,7 @@ def spectra(canvas: Canvas, subject: Subject) -> None:
     found = {fit: spectrum for fit in FITS if (spectrum := subject.spectrum(fit))}
     if not found:
         unsent = subject.rolling and not subject.has_signals
-        body.paragraph(0, "Needs [publish] spectra = true in the service." if unsent else "--")
+        body.paragraph(0, "Needs [mqtt_out] spectra = true in the service." if unsent else "--")
         return
     plot, scale = unit_axis(body[:-1]), body[-1:, AXIS_WIDTH:]
     for fit, spectrum in reversed(found.items()):

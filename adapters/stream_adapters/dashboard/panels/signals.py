@@ -61,10 +61,10 @@ def ecg(canvas: Canvas, subject: Subject) -> None:
             strip.marks.write(strip.column(beat.t), 0, BEAT_LETTERS[beat.label], Ink.WARNING)
 
 
-def respiration(canvas: Canvas, subject: Subject, *, invert: bool) -> None:
+def respiration(canvas: Canvas, subject: Subject) -> None:
     canvas.write(0, 0, "RESP", Ink.BREATH)
     strip, glyphs = _Strip(canvas, subject, "resp", RESP_CELL_S), canvas.glyphs
-    strip.draw(Ink.BREATH, -1.0 if invert else 1.0)
+    strip.draw(Ink.BREATH, -1.0 if subject.settings.resp.invert else 1.0)
     looks = {
         "ins": (glyphs.inspiration, Ink.INS, Paper.INS),
         "exp": (glyphs.expiration, Ink.EXP, Paper.EXP),

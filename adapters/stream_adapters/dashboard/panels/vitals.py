@@ -11,7 +11,6 @@ from stream_engine.events import Channel, PhaseResult, Rolling
 
 SCALES = ((3, 190, 54), (2, 120, 36))  # digit scale, and the width and height that it needs
 TEXT_ROWS = 4  # a heading, two captions and the sentence
-SLOW_BREATHS = 9.0  # a minute: the lower edge of HF
 
 
 def digit_scale(width: int, height: int) -> int:
@@ -95,7 +94,8 @@ def _sentence(subject: Subject, band: str) -> tuple[str, Ink]:
         if codes := {name: r.reasons for name, r in results.items() if r.status == status}:
             who = f"{', '.join(codes)} {status}" if len(codes) < len(FITS) else status.title()
             return f"{who}: {words.reasons(';'.join(codes.values()))}", Ink.WARNING
-    if band == "hf" and rolling.breath_rate and rolling.breath_rate < SLOW_BREATHS:
+    slowest_hf = 60 * subject.settings.rolling.hf_hz[0]
+    if band == "hf" and rolling.breath_rate and rolling.breath_rate < slowest_hf:
         return "Breathing is slower than the HF band: press b for LF", Ink.WARNING
     return _difference(rolling, band), Ink.TEXT
 
