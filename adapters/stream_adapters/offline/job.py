@@ -18,7 +18,7 @@ from stream_adapters.report import write_report
 from stream_adapters.sinks.store import Results, Store, has_store
 from stream_adapters.sinks.store.folder import REPORT_FILE, SUMMARY_FILE
 from stream_adapters.sinks.store.layout import flat_settings
-from stream_adapters.sinks.tables import export_tables
+from stream_adapters.sinks.tables import LONG, LongTables, export_tables
 from stream_adapters.sources.files import Recording, RecordingFiles, open_recording
 from stream_adapters.sources.files.channels import resp_kind_of
 from stream_adapters.sources.files.recording import blaming
@@ -136,15 +136,21 @@ def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) ->
     compile_once()
     gc.set_threshold(GC_THRESHOLD)
     monitor = Monitor(job.settings, start=store.header.start, transient=False)
-    events: list[Event] = []
-    for chunk in recording.chunks(CHUNK_S):
-        events += monitor.feed(chunk)
-        if len(events) >= EVENTS_PER_COMMIT:
+    with LongTables(job.folder, store.header) as tables:
+
+        def keep(events: list[Event]) -> None:
             store.append(events)
-            events = []
-        if advance:
-            advance(monitor.t / recording.duration_s)
-    store.append([*events, *monitor.finish(), *_doubts(job, recording)])
+            tables.append(events)
+
+        events: list[Event] = []
+        for chunk in recording.chunks(CHUNK_S):
+            events += monitor.feed(chunk)
+            if len(events) >= EVENTS_PER_COMMIT:
+                keep(events)
+                events = []
+            if advance:
+                advance(monitor.t / recording.duration_s)
+        keep([*events, *monitor.finish(), *_doubts(job, recording)])
     store.finish(monitor.t)
 
 
@@ -186,5 +192,5 @@ def run_job(job: Job, advance: Progress = None) -> Outcome:
     report, summary_file = job.folder / REPORT_FILE, job.folder / SUMMARY_FILE
     if report.exists() and summary_file.exists():  # the report is written last of all
         return Outcome(json.loads(summary_file.read_bytes()), report, remarks, was_done=True)
-    summary = export_tables(job.folder)
+    summary = export_tables(job.folder, but=() if earlier == "finished" else LONG)
     return Outcome(summary, write_report(job.folder, summary), remarks, earlier == "finished")
