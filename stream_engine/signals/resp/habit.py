@@ -12,6 +12,7 @@ PEAK, VOLUME, LENGTH, RANGE, STEP = range(5)
 MEASURES = 5
 RECENT_BREATHS = 5
 KNOWN_BREATHS = 4  # fewer may be the handling of the sensor
+SETTLED_BREATHS = 10  # until then `usual` is `recent`, and a long silence wipes both
 CREEP = 1.03  # the most that `usual` changes in a breath
 ALIKE_LENGTH, ALIKE_VOLUME = 1.3, 1.5  # ratios between neighbours
 ERRATIC_SHARE = 0.3  # of neighbours alike: noise gives about 0.12, and breathing 0.5 to 1
@@ -53,7 +54,7 @@ def learn(habit: Record, trace: Record, start: int, end: int, peak: float, volum
     for measure, value in enumerate((peak, volume, float(end - start), abs(high - low), step)):
         habit.last[measure, slot] = value
         recent = habit.recent[measure] = _upper_median(habit, measure)
-        usual = habit.usual[measure] if habit.breaths > 2 * RECENT_BREATHS else recent
+        usual = habit.usual[measure] if habit.breaths > SETTLED_BREATHS else recent
         habit.usual[measure] = min(max(recent, usual / CREEP), usual * CREEP)
 
 
@@ -61,6 +62,8 @@ def learn(habit: Record, trace: Record, start: int, end: int, peak: float, volum
 def fade(habit: Record) -> None:
     """Let one sample pass with the sensor detached: it may come back with a smaller signal."""
     habit.usual[PEAK] *= 1 - 1 / (FADE_S * WORK_HZ)
+    if habit.breaths < SETTLED_BREATHS:
+        habit.breaths = 0
 
 
 @subkernel

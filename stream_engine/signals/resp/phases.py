@@ -32,8 +32,9 @@ DUE_CYCLE = 0.85  # here on, so that breaths of a fifth the size are found at on
 FIRST_SHARE = 0.3  # of the outflow just seen, before any breath is known
 FAINT_SHARE = 0.08  # of the usual peak inflow: less is never a breath
 VOLUME_SHARE = 0.6  # volume must pass this much of the share asked of flow,
-ONSET_WAIT = 8  # samples for which a rising inflow is watched, to time its onset
 SUSTAINED_S = 0.9  # unless flow has passed its own for this long
+RISE_S = 3.0  # flow must have risen by that share within this long
+ONSET_WAIT = 8  # samples for which a rising inflow is watched, to time its onset
 NOISE_SDS = 3.0  # above the sensor's noise, from one breath to the next
 FIRST_NOISE_SDS = 6.0  # and with no breath just before: noise does not reach this in a night
 OUT_SHARE = 0.1  # of this breath's peak inflow
@@ -51,8 +52,8 @@ SEARCH_S = 18.0  # longer than the slowest breath
 LONGEST_APNOEA_S = 100.0  # longer ones are far rarer than loose sensors
 MIN_PHASE = 2.0  # samples
 
-# `moved` is the last sample with air moving, `turned` the one at which the last expiration was
-# seen, and `above` counts those for which flow has been past its threshold.
+# `moved` is the last sample with air moving. The last full-sized breath began at `paced`, and its
+# expiration was seen at `turned`. `above` counts the samples since flow passed its threshold.
 CYCLE = layout(
     floats="changed inspired paced in_peak in_volume out_peak lobe_volume",
     ints="phase moved turned small_run above lungs_full detached",
@@ -138,7 +139,7 @@ def _inflow_is_breath(cycle: Record, smoothing: Record, habit: Record, n: int) -
 def _lowest(smoothing: Record, n: int) -> float:
     """The least drive of the last seconds. A breath rises from it; a drifting zero does not."""
     lowest = smoothing.drive[n & RING]
-    for k in range(n - int(3 * WORK_HZ), n):
+    for k in range(n - int(RISE_S * WORK_HZ), n):
         lowest = min(lowest, smoothing.drive[k & RING])
     return float(lowest)
 
@@ -238,4 +239,3 @@ def _follow_pause(cycle: Record, trace: Record, habit: Record) -> None:
             _change(cycle, trace, APNOEA, float(cycle.moved))
         else:
             interrupt(cycle, trace, oldest)
-            habit.breaths = 0

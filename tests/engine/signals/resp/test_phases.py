@@ -126,3 +126,17 @@ def test_waxing_and_waning_starts_and_ends_an_episode():
 def test_two_hours_of_uneven_breathing_are_not_periodic():
     _, samples, _ = breathe(duration_s=7200, breath_variation=0.25)
     assert detect(samples, FS).notices == []
+
+
+def test_apnoeas_are_found_between_bursts_of_only_three_breaths():
+    t = np.arange(240 * FS) / FS
+    volume = np.where(t % 28 < 12, 1 - np.cos(np.pi / 2 * t), 0) + ripple("belt", t, 0.05)
+    found = detect(volume, FS)
+    assert found.t[found.phase == APNOEA] == pytest.approx(np.arange(40, 220, 28), abs=0.5)
+
+
+def test_handling_the_sensor_does_not_hide_the_breaths_after_it():
+    t, samples, true = breathe()
+    found = detect(samples + np.where(t < 6, 20 * (1 - np.cos(2 * np.pi * t / 3)), 0), FS)
+    assert errors(found, true, start=50) == [0, 0]
+    assert edges(found, "apnoea") == []
