@@ -7,9 +7,10 @@ time, in which the waveforms can be followed. With nobody watching, the demo end
 import asyncio
 import math
 import sys
+import time
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from stream_adapters.broker import BrokerSettings
@@ -25,7 +26,6 @@ from stream_adapters.sources.simulator.source import FAST_PACKET_S, FAST_SPEED
 from stream_adapters.zones import local_zone
 from stream_engine import monitor
 from stream_engine.errors import InputError
-from stream_engine.ports import Inbox, Source
 from stream_engine.service import Limits
 from stream_engine.settings import Settings
 
@@ -34,6 +34,7 @@ WATCHED_FAST_S = 5 * 3600.0
 UNWATCHED_S = 1.5 * 3600.0
 LEAST_S = 330.0  # one full window for each subject
 UNWATCHED_WALL_S = 12.0  # a slow machine gets less of the night, not a longer wait
+FIRST_RESULT_S = 150.0
 PACKET_WALL_S = 0.25
 QUEUED_SAMPLES = 5_000  # for each subject: little is left to work off after a quit
 PUBLISHING_OFF = "publishing is off: pip install 'cardioresp[demo]'"
@@ -56,18 +57,10 @@ def run_demo(
         raise InputError(f"{out} holds the results of an earlier demo: give --out a new folder")
     broker = None if mqtt is None else _reachable(BrokerSettings(url=mqtt))
 
-    source: Source
-    if watched and speed is None and duration_s is None:
-        fast_s = max(LEAST_S, WATCHED_FAST_S / subjects) // FAST_PACKET_S * FAST_PACKET_S
-        source = SimulatorSource(scenarios, fast_forward_s=fast_s)
-    else:
-        source = _steady(scenarios, speed or FAST_SPEED)
-    if not watched and duration_s is None:
-        source = _Timed(source, UNWATCHED_WALL_S)
-
     if not monitor.is_compiled():
         print("First start: compiling for up to a minute. Later starts are quick.", file=sys.stderr)
     monitor.warm_up()
+    source = _paced(scenarios, speed, watched=watched, open_ended=duration_s is None)
     with ExitStack() as stack:
         if broker is None and has_embedded_broker():
             broker = BrokerSettings(url=stack.enter_context(embedded_broker()))
@@ -91,8 +84,19 @@ def run_demo(
         )
 
 
-def _steady(scenarios: Mapping[str, Scenario], speed: float) -> SimulatorSource:
-    return SimulatorSource(scenarios, speed, packet_s=min(FAST_PACKET_S, PACKET_WALL_S * speed))
+def _paced(
+    scenarios: Mapping[str, Scenario], speed: float | None, *, watched: bool, open_ended: bool
+) -> SimulatorSource:
+    if watched and open_ended and speed is None:
+        fast_s = max(LEAST_S, WATCHED_FAST_S / len(scenarios))
+        return SimulatorSource(scenarios, fast_forward_s=fast_s - fast_s % FAST_PACKET_S)
+    pace = speed or FAST_SPEED
+    source = SimulatorSource(scenarios, pace, min(FAST_PACKET_S, PACKET_WALL_S * pace))
+    if watched or not open_ended:
+        return source
+    deadline = time.monotonic() + UNWATCHED_WALL_S
+    owed_s = min(FIRST_RESULT_S, UNWATCHED_WALL_S * pace)  # however slow the machine is
+    return replace(source, enough=lambda t: t >= owed_s and time.monotonic() > deadline)
 
 
 def _reachable(broker: BrokerSettings) -> BrokerSettings:
@@ -104,14 +108,3 @@ def _reachable(broker: BrokerSettings) -> BrokerSettings:
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(stay_connected(broker, leave, patient=False))
     return broker
-
-
-@dataclass(frozen=True)
-class _Timed:
-    source: Source
-    wall_s: float
-
-    async def run(self, inbox: Inbox) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self.wall_s):
-                await self.source.run(inbox)

@@ -52,7 +52,7 @@ def test_a_large_screen_has_every_panel(steps):
     for panel in PANELS:
         assert panel in text
     assert re.search(r"Thu 11:00\?? +0\.\d\d", text)
-    assert re.search(r"ALL peak [01]\.\d\d", text)
+    assert re.search(r"peak: INS .* ALL [01]\.\d\d", text)
     assert re.search(r"breath → heart \d\.\d\d\*", text)
     assert re.search(r"causal gain \d+\.\d ms/mmHg", text)
 
@@ -157,7 +157,7 @@ def test_warming_up_counts_down():
 )
 def test_a_stale_value_is_taken_off_the_screen(wait_s, t, state, said):
     display = Display().take(300, rolling(300), Spectrum(300, "ins", (0.67,) * 51))
-    assert "INS peak 0.67" in display.text("2")
+    assert "peak: INS 0.67" in display.text("2")
     display.now += wait_s
     text = display.take(t, state=state).text()
     assert said in text

@@ -78,11 +78,11 @@ def test_the_dashboard_fills_follows_a_resize_and_can_be_watched():
         screen = demo.shows("> chance", "INS", "EXP", "broker connected", "not a medical device")
         url = re.search(r"mqtt://127\.0\.0\.1:\d+", screen)[0]
         demo("resize-window", "-x", "140", "-y", "44")
-        demo.shows("SIGNALS", "DIRECTION", "ALL peak")
+        demo.shows("SIGNALS", "DIRECTION", "peak: INS")
         with Tmux("watch", url) as watch:
             watch.shows("service online", "> chance")
             watch("send-keys", "2")
-            watch.shows("ALL peak")
+            watch.shows("peak: INS")
             demo("send-keys", "3")
             demo.shows("21:00", "NIGHT AND DAY")
             demo("send-keys", "q")

@@ -40,15 +40,16 @@ def spectra(canvas: Canvas, subject: Subject) -> None:
         unsent = subject.rolling and not subject.has_signals
         body.paragraph(0, "Needs [mqtt_out] spectra = true in the service." if unsent else "--")
         return
-    plot, scale = unit_axis(body[:-1]), body[-1:, AXIS_WIDTH:]
+    plot, scale = unit_axis(body[1:-1]), body[-1:, AXIS_WIDTH:]
     for fit, spectrum in reversed(found.items()):
         values = np.array(spectrum.coherence)
         x = np.arange(len(values)) * SPECTRUM_STEP_HZ / TOP_HZ
         curve(plot, x, values, FIT_INKS[fit])
-    for y, (fit, spectrum) in enumerate(found.items()):
+    column = body.write(AXIS_WIDTH, 0, "peak:", Ink.MUTED)
+    for fit, spectrum in found.items():
         if spectrum.coherence:  # says which curve is which where there is no colour
             peak = max(spectrum.coherence)
-            plot.write_right(y, f" {fit.upper()} peak {peak:.2f}", FIT_INKS[fit])
+            column = body.write(column + 1, 0, f"{fit.upper()} {peak:.2f} ", FIT_INKS[fit])
     scale.write(0, 0, canvas.glyphs.rule * scale.width, Ink.FAINT)
     for hz in (0.0, 0.1, 0.2, 0.3, 0.4):
         scale.write(max(0, round(hz / TOP_HZ * scale.width) - 1), 0, f"{hz:g}", Ink.MUTED)

@@ -1,7 +1,7 @@
 """Simulated subjects as a live source."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, count, takewhile
 
@@ -24,6 +24,8 @@ class SimulatorSource:
     """Simulated seconds in each packet."""
     fast_forward_s: float = 0.0
     """So much of the beginning is played at `FAST_SPEED` instead."""
+    enough: Callable[[float], bool] | None = None
+    """Asked with each packet's time whether to end that subject early."""
 
     async def run(self, inbox: Inbox) -> None:
         async with asyncio.TaskGroup() as players:
@@ -36,6 +38,8 @@ class SimulatorSource:
         ends = chain(fast_ends, (fast_s + step * self.packet_s for step in count(1)))
         began = zero = clock()
         for chunk in cut_at(scenario, ends):
+            if self.enough and self.enough(chunk.t):
+                return
             if chunk.t_end <= fast_s:
                 await asyncio.sleep(began + chunk.t_end / FAST_SPEED - clock())
                 zero = clock() - fast_s / self.speed  # time lost here is not made up later
