@@ -36,7 +36,7 @@ LEAST_S = 330.0  # one full window for each subject
 UNWATCHED_WALL_S = 12.0  # a slow machine gets less of the night, not a longer wait
 FIRST_RESULT_S = 150.0
 PACKET_WALL_S = 0.25
-QUEUED_SAMPLES = 5_000  # for each subject: little is left to work off after a quit
+QUEUED_SAMPLES = 10_000  # each: over one fast packet, and little to work off after a quit
 PUBLISHING_OFF = "publishing is off: pip install 'cardioresp[demo]'"
 
 
