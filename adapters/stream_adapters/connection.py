@@ -132,8 +132,9 @@ def _diagnose(broker: BrokerSettings, error: Exception) -> tuple[str, bool]:
     if isinstance(cause, ssl.SSLCertVerificationError):
         cure = "use the host name in it, and set ca_file to the authority that signed it"
         return f"its certificate cannot be trusted ({cause.verify_message}); {cure}", False
-    if broker.tls and "alert" in str(error).lower():
-        return "it refused the TLS handshake; set cert_file to a certificate that it trusts", False
+    # TLS 1.3 refuses a client's certificate only after the handshake has seemed to succeed.
+    if broker.tls and (isinstance(error, HungUpError) or "alert" in str(error).lower()):
+        return "it refused the TLS session; set cert_file to a certificate that it trusts", False
     if isinstance(error, HungUpError) or isinstance(cause, ssl.SSLError | ConnectionResetError):
         wanted = "a client certificate, or plain mqtt://" if broker.tls else "mqtts://"
         return f"it hung up without answering; check the port, and whether it needs {wanted}", True

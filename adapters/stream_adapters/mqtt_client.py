@@ -10,6 +10,7 @@ aiomqtt offers no hook for that, so this module, and no other, relies on the ins
 import asyncio
 import logging
 import socket
+import ssl
 import sys
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Iterator
@@ -39,6 +40,17 @@ class HungUpError(aiomqtt.MqttError):
     """The other side accepted the connection and closed it without an MQTT answer."""
 
 
+class _TlsSocket(ssl.SSLSocket):
+    """paho leaves the socket of a failed handshake open."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 class Client(aiomqtt.Client):
     """Enter it once. Read messages with `inbound`."""
 
@@ -58,12 +70,14 @@ class Client(aiomqtt.Client):
             wishes.SessionExpiryInterval = SESSION_EXPIRY_S if persistent else 0
             protocol = aiomqtt.ProtocolVersion.V5
             session = {"protocol": protocol, "clean_start": not persistent, "properties": wishes}
+        if tls := broker.tls_context():
+            tls.sslsocket_class = _TlsSocket
         super().__init__(
             broker.host,
             broker.port,
             username=broker.login,
             password=broker.read_password(),
-            tls_context=broker.tls_context(),
+            tls_context=tls,
             keepalive=broker.keepalive_s,
             identifier=identifier,
             will=will,
@@ -72,22 +86,19 @@ class Client(aiomqtt.Client):
             **session,
         )
         self.pending_calls_threshold = sys.maxsize
+        self._client.disable_logger()
         self._client.manual_ack_set(True)
         self._backlog: deque[MQTTMessage] = deque()
         self._backlog_bytes = 0
         self._arrived = asyncio.Event()
         self._paused = False
-        self._last_log = ""
 
     async def __aenter__(self) -> Self:
-        # A TLS alert that follows the handshake, as for a refused certificate, is only logged.
-        self._client.on_log = lambda _client, _data, _level, text: setattr(self, "_last_log", text)
         try:
             await super().__aenter__()
         except BaseException:
             self._client._sock_close()
             raise
-        self._client.on_log = None
         self._resume()
         return self
 
@@ -144,7 +155,7 @@ class Client(aiomqtt.Client):
             for _ in range(READS_PER_WAKE):
                 waiting = len(self._backlog)
                 self._client.loop_read()
-                if len(self._backlog) == waiting:
+                if len(self._backlog) == waiting or self._backlog_bytes >= MAX_BACKLOG_BYTES:
                     break
         except Exception as error:  # paho raises whatever a garbled packet makes it raise
             if not self._disconnected.done():
@@ -164,7 +175,7 @@ class Client(aiomqtt.Client):
 
     def _on_disconnect(self, *details: Any, **named: Any) -> None:
         if not self._connected.done():
-            self._connected.set_exception(HungUpError(self._last_log))
+            self._connected.set_exception(HungUpError())
         elif not self._connected.cancelled():
             super()._on_disconnect(*details, **named)
 

@@ -21,7 +21,7 @@ from stream_engine.ports import Inbox
 from stream_engine.signals.stage import CHANNEL_NAMES
 
 STEP_S = 0.1
-ANSWERS_S = 0.2  # for all streams to answer a search, so that namesakes are seen together
+ANSWERS_S = 1.0  # for all streams to answer a search, so that namesakes are seen together
 FORGET_S = 2.0  # a stream that has not answered for this long is gone
 MISSING_S = 3.0
 SILENT_S = 3.0

@@ -11,12 +11,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from stream_adapters import liblsl
 from stream_adapters.sources.lsl_stream import LslStream
 from stream_adapters.sources.payloads import mark_missing
-from stream_adapters.sources.timebase import EARLIEST_UNIX_S
+from stream_adapters.sources.timebase import EARLIEST_UNIX_S, UNIX, time_base
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.events import Channel
@@ -101,10 +99,10 @@ class Inlet(threading.Thread):
             )
             if len(stamps):
                 self.heard = time.monotonic()
-                in_unix = stamps >= EARLIEST_UNIX_S
-                stamps = np.where(in_unix, stamps, stamps + correction_s + liblsl.unix_offset_s())
+                in_unix = time_base(float(stamps[0])) == UNIX
+                stamps[stamps < EARLIEST_UNIX_S] += correction_s + liblsl.unix_offset_s()
                 samples = {role: mark_missing(values[:, k]) for role, k in columns.items()}
-                self._post(self, Pulled(stamps, samples, self.heard, bool(in_unix[0])))
+                self._post(self, Pulled(stamps, samples, self.heard, in_unix))
                 while not (self._room.acquire(timeout=PULL_S) or self._stopping.is_set()):
                     self.heard = time.monotonic()
                 if self.heard - synced > SYNC_EVERY_S:

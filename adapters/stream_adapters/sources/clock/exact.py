@@ -58,9 +58,12 @@ class ExactTiming:
         proven = self._agreed >= PACKETS_TRUSTED
         computed = proven and self._worst_s <= COMPUTED_S
         step_s = 0.0 if self.line is None else head.start(period) - self.line.at(self.count)
-        on_grid = abs(step_s - round(step_s * self.fs) * period) <= COMPUTED_S
+        on_grid = self._on_grid(step_s)
         if not (computed and on_grid):
-            if not _look_exact(holes, packet_s):
+            lost_ones = len(holes) <= 2 and all(
+                h >= packet_s / 2 and self._on_grid(h) for h in holes
+            )
+            if not (lost_ones or _look_exact(holes, packet_s)):
                 return False
             clear = abs(step_s) >= smallest_gap(packet_s, 0.0)
             if self.line is not None and not (clear and (proven or holes or on_grid)):
@@ -81,6 +84,9 @@ class ExactTiming:
         t = self.line.t + self.count / self.fs
         self._timeline.add(Chunk(self._timeline.channel, t, self.fs, samples))
         self.count += len(samples)
+
+    def _on_grid(self, span_s: float) -> bool:
+        return abs(span_s - round(span_s * self.fs) / self.fs) <= COMPUTED_S
 
     def _trim_overlap(self, packet: Packet) -> bool:
         """Cut off samples that merely repeat the end of the packet before."""

@@ -166,7 +166,7 @@ class StreamClock:
     def _clashes(self, packet: Packet, pacer: Pacer) -> bool:
         """Whether a packet well behind the newest falls where held packets leave it no room."""
         held, period = pacer.held, pacer.period
-        if len(held) < STRAYS_IN_A_JUMP or packet.t >= held[-2].t - STRAY_BEHIND_S:
+        if len(held) < STRAYS_IN_A_JUMP or packet.t >= held[-1].t - STRAY_BEHIND_S:
             return False
         middle = (packet.start(period) + packet.end(period)) / 2
         return any(other.start(period) <= middle < other.end(period) for other in held)

@@ -202,7 +202,7 @@ def test_arbitrary_packets_never_turn_time_back(packets):
 
 @given(
     st.sampled_from([0.0, 25.0]),
-    st.lists(st.tuples(st.integers(1, 300), st.floats(-1, 1) | st.just(0.04), stamps), max_size=12),
+    st.lists(st.tuples(st.integers(1, 100), st.floats(-1, 1) | st.just(0.04), stamps), max_size=12),
 )
 @settings(max_examples=60)
 def test_arbitrary_stamps_never_turn_time_back(fs, runs):

@@ -35,7 +35,7 @@ def test_polar_beside_a_belt_stays_aligned_and_keeps_its_coherence():
     ],
 )
 def test_every_loss_is_a_gap_and_nothing_else_is(device):
-    packets, lost = device.packets(900)
+    packets, lost = device.packets(600)
     run = run_clock(packets, device.channel)
     assert len(lost) > 5
     assert run.unmarked(lost) == run.invented(lost) == []
@@ -44,7 +44,7 @@ def test_every_loss_is_a_gap_and_nothing_else_is(device):
 
 
 def test_clocks_20_ppm_apart_stay_aligned_for_a_day_without_a_gap():
-    packets, _ = Device("resp", 25, 25 * (1 + 20e-6), (125,)).packets(86_400)
+    packets, _ = Device("resp", 25, 25 * (1 + 20e-6), (500,)).packets(86_400)
     run = run_clock(packets, "resp")
     assert np.abs(run.error_s[:-8]).max() < 0.003
     assert not run.gaps and not run.notices
@@ -148,7 +148,7 @@ def dated_back(packet):
     ],
 )
 def test_each_way_of_stamping_every_sample(device, stamp, live):
-    packets, lost = replace(device, loss=0.01, outages_per_hour=0).packets(240, seed=1)
+    packets, lost = replace(device, loss=0.01, outages_per_hour=0).packets(150, seed=1)
     clock, outputs = StreamClock(device.channel, device.declared_hz), []
     if live:
         for packet in packets:

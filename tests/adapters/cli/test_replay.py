@@ -1,0 +1,90 @@
+"""`replay` and `streams`, as commands. The service's tests set a replay against `analyze`."""
+
+import subprocess
+import uuid
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from stream_adapters.broker import BrokerSettings
+from stream_adapters.sources.lsl import LslSource
+from stream_adapters.sources.mqtt import MqttSource
+from stream_adapters.sources.options import LslInput
+from tests.adapters.live.rig import Peer
+from tests.adapters.sources.devices import Run
+from tests.adapters.sources.listening import Listening
+from tests.support import COMMAND, cardioresp, free_port, wait_until
+
+SAMPLES = np.arange(13_000) % 977
+
+
+@pytest.fixture
+def recording(tmp_path):
+    path = tmp_path / "night 1.csv"
+    path.write_text("ECG,Resp\n" + "".join(f"{value},{-value}\n" for value in SAMPLES))
+    return path
+
+
+@contextmanager
+def replaying(*args):
+    command = [*COMMAND, "replay", "--rate", "100", *map(str, args)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def assert_whole(inbox, subject):
+    for channel, sign in (("ecg", 1), ("resp", -1)):
+        assert np.array_equal(
+            inbox.wait_for_samples(subject, channel, len(SAMPLES)), sign * SAMPLES
+        )
+        assert not Run(inbox.of(subject, channel)).gaps
+
+
+def test_lsl_waits_for_its_reader_and_is_listed_meanwhile(recording):
+    name = uuid.uuid4().hex
+    with replaying(recording, "--to", "lsl", "--speed", "inf", "--subject", name) as process:
+        assert f"{name}-ecg" in process.stdout.readline()
+        wait_until(lambda: f"{name}-resp  (Respiration, 100 Hz" in cardioresp("streams").stdout)
+        options = LslInput(subject="a", ecg=f"{name}-ecg", resp=f"{name}-resp")
+        with Listening(LslSource(options)) as inbox:
+            assert_whole(inbox, "a")
+        assert process.wait(60) == 0
+
+
+def test_binary_packets_arrive_whole(recording, mosquitto):
+    with Listening(MqttSource(BrokerSettings(url=mosquitto.url))) as inbox:
+        inbox.subscribed()
+        with replaying(recording, "--to", mosquitto.url, "--speed", 500, "--binary") as process:
+            assert "cardioresp/night 1/in/ecg" in process.stdout.read()
+            assert process.wait(60) == 0
+        assert_whole(inbox, "night 1")
+
+
+def test_mqtt_is_listed_and_outlives_a_restart_of_the_broker(recording, mosquitto):
+    with replaying(recording, "--to", mosquitto.url, "--subject", "bed1", "--speed", 0.5):
+        listing = ("streams", "--mqtt", mosquitto.url, "--wait", 1.5)
+        wait_until(lambda: "bed1  resp      100 Hz" in cardioresp(*listing).stdout)
+        mosquitto.kill()
+        mosquitto.start()
+        with Peer(mosquitto.port, "cardioresp/bed1/in/ecg") as peer:
+            assert wait_until(lambda: peer.records("bed1/in/ecg"))[0]["fs"] == 100
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--to", "tcp"], "--to must be"),
+        (["--to", "lsl", "--speed", "0"], "--speed"),
+        (["--to", "lsl", "--subject", "a/+"], "cannot name a subject"),
+        (["--to", "mqtt://127.0.0.1:{port}"], "connection refused"),
+    ],
+)
+def test_a_mistake_gets_one_message(recording, flags, words):
+    flags = [flag.format(port=free_port()) for flag in flags]
+    done = cardioresp("replay", recording, "--rate", 100, *flags)
+    assert done.returncode == 2
+    assert words in done.stderr and done.stderr.count("\n") == 1
