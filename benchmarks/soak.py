@@ -68,8 +68,8 @@ class Listener(Peer):
             self.newest_t = max(self.newest_t, record["t"])
 
 
-def schedule(kills, wall_s):
-    """When each kill falls, and on what."""
+def schedule(kills, duration_s):
+    """The time in the results at which each kill falls, and on what."""
     rng, third = random.Random(0), kills // 3
     early = ["service"] * third + ["broker", "sender"][: kills - third]
     late = [("broker", "sender")[k % 2] for k in range(kills - len(early))]
@@ -78,7 +78,7 @@ def schedule(kills, wall_s):
     for victims, begin, end in [(early, 0.04, 0.36), (late, 0.4, 0.95)]:
         for k, victim in enumerate(victims):
             share = begin + (end - begin) * (k + 0.3 * rng.random()) / len(victims)
-            plan.append((share * wall_s, victim))
+            plan.append((share * duration_s, victim))
     return plan
 
 
@@ -100,13 +100,14 @@ def soak(folder, options, stack):
     broker.process.send_signal(signal.SIGUSR1)  # saves both sessions, to outlive the kills
     wait_until((folder / "mosquitto.db").exists)
     began, wall_s = time.time() + 5, options.hours * HOUR_S / options.speed
-    sender, plan, memory = start_sender(), schedule(options.kills, wall_s), []
+    sender, plan, memory = start_sender(), schedule(options.kills, options.hours * HOUR_S), []
+    recovered_t = 0.0
     while listener.newest_t < options.hours * HOUR_S - 60:
         assert time.time() < began + 3 * wall_s + 120, f"results stopped:\n{service.log[-2000:]}"
         time.sleep(0.2)
         megabytes = psutil.Process(service.process.pid).memory_info().rss / 2**20
         memory.append((service.process.pid, listener.newest_t, megabytes))
-        if plan and time.time() > began + plan[0][0]:
+        if plan and listener.newest_t > max(plan[0][0], recovered_t):
             victim = plan.pop(0)[1]
             print(f"hour {listener.newest_t / HOUR_S:.1f}: killing the {victim}", file=sys.stderr)
             {"service": service, "broker": broker, "sender": sender}[victim].kill()
@@ -117,6 +118,7 @@ def soak(folder, options, stack):
                 sender = start_sender()
             else:
                 broker.start()
+            recovered_t = listener.newest_t + 600
     assert not plan, "the run was too short for its kills"
     service.stop()
     time.sleep(1)
@@ -168,6 +170,9 @@ def main():
     options = parser.parse_args()
     if options.send:
         return send(*options.send)
+    from stream_engine.monitor import warm_up  # here, so that the sender starts quickly
+
+    warm_up()
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         listener, memory = soak(Path(name), options, stack)
         print(f"| {options.hours:g} hours, {options.kills} kills | |\n|---|---|")
