@@ -4,7 +4,7 @@ aiomqtt acknowledges a message on arrival and then queues it without bound, or d
 client acknowledges a message once it has been handled, and stops reading the socket while
 `MAX_BACKLOG_BYTES` wait, so the broker keeps what the service has not yet taken.
 
-aiomqtt offers no hook for that, so this module, and no other, relies on the insides of its 2.x.
+aiomqtt and paho offer no hook for that, so this module alone relies on the insides of their 2.x.
 """
 
 import asyncio
@@ -12,15 +12,17 @@ import logging
 import socket
 import ssl
 import sys
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.properties import Properties, VariableByteIntegers
 
 from stream_adapters.broker import BrokerSettings
 
@@ -30,10 +32,37 @@ MESSAGE_OVERHEAD_BYTES = 1024  # what a waiting message costs beside its payload
 RECEIVE_MAXIMUM = 60_000
 SESSION_EXPIRY_S = 86_400
 READS_PER_WAKE = 200  # keeps up with a burst even if the event loop comes round slowly
+GATHER_S = 0.01  # between reads of a steady trickle: waking for each message doubles its cost
 GOODBYE_S = 2.0  # a frozen broker must not hold up a stop
 
 T = TypeVar("T")
 _SILENT = logging.Logger("mqtt", logging.CRITICAL)  # failures are raised, not logged as well
+
+
+@dataclass(slots=True)
+class Message:
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool
+    dup: bool
+    mid: int
+    timestamp: float
+    """When it was read, on the monotonic clock."""
+
+
+def parse_publish(command: int, packet: bytes, mqtt5: bool) -> Message:
+    """A PUBLISH packet without its properties, which cost paho more than all else together."""
+    qos, end = command >> 1 & 3, 2 + int.from_bytes(packet[:2])
+    topic, mid = packet[2:end].decode(errors="replace"), 0
+    if qos:
+        mid, end = int.from_bytes(packet[end : end + 2]), end + 2
+    if mqtt5:
+        length, size = VariableByteIntegers.decode(packet[end : end + 4])  # type: ignore[no-untyped-call]
+        end += size + length
+    return Message(
+        topic, packet[end:], qos, bool(command & 1), bool(command & 8), mid, time.monotonic()
+    )
 
 
 class HungUpError(aiomqtt.MqttError):
@@ -88,7 +117,9 @@ class Client(aiomqtt.Client):
         self.pending_calls_threshold = sys.maxsize
         self._client.disable_logger()
         self._client.manual_ack_set(True)
-        self._backlog: deque[MQTTMessage] = deque()
+        self._client._handle_publish = self._take_publish  # type: ignore[method-assign]
+        self._mqtt5 = mqtt5
+        self._backlog: deque[Message] = deque()
         self._backlog_bytes = 0
         self._arrived = asyncio.Event()
         self._paused = False
@@ -125,7 +156,7 @@ class Client(aiomqtt.Client):
         """Return when the connection has ended."""
         await asyncio.wait([self._disconnected])
 
-    async def inbound(self) -> AsyncIterator[MQTTMessage]:
+    async def inbound(self) -> AsyncIterator[Message]:
         """The messages in order. Each is acknowledged when the next is asked for."""
         while True:
             for message in self.backlog():
@@ -133,7 +164,7 @@ class Client(aiomqtt.Client):
             self._arrived.clear()
             await self._arrived.wait()
 
-    def backlog(self) -> Iterator[MQTTMessage]:
+    def backlog(self) -> Iterator[Message]:
         """The same for the messages that have already arrived."""
         while self._backlog:
             message = self._backlog[0]
@@ -151,6 +182,7 @@ class Client(aiomqtt.Client):
             self._loop.add_reader(link.fileno(), self._read)
 
     def _read(self) -> None:
+        before = len(self._backlog)
         try:
             for _ in range(READS_PER_WAKE):
                 waiting = len(self._backlog)
@@ -167,11 +199,19 @@ class Client(aiomqtt.Client):
         elif self._backlog_bytes >= MAX_BACKLOG_BYTES:
             self._paused = True
             self._loop.remove_reader(link.fileno())
+        elif self._mqtt5 and 0 < len(self._backlog) - before < READS_PER_WAKE:
+            self._loop.remove_reader(link.fileno())
+            self._loop.call_later(GATHER_S, self._read)
+        elif self._mqtt5:
+            self._resume()
 
-    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
+    def _take_publish(self) -> MQTTErrorCode:
+        raw = self._client._in_packet
+        message = parse_publish(raw["command"], bytes(raw["packet"]), self._mqtt5)
         self._backlog.append(message)
         self._backlog_bytes += len(message.payload) + MESSAGE_OVERHEAD_BYTES
         self._arrived.set()
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _on_disconnect(self, *details: Any, **named: Any) -> None:
         if not self._connected.done():
@@ -180,11 +220,15 @@ class Client(aiomqtt.Client):
             super()._on_disconnect(*details, **named)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        def watch() -> None:
-            if sock.fileno() >= 0:  # it may have been closed since this call was queued
-                self._loop.add_writer(sock.fileno(), client.loop_write)
+        # Until the broker has answered, this may be called from the thread that connects.
+        soon = self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe
+        soon(self._write)
 
-        self._loop.call_soon_threadsafe(watch)
+    def _write(self) -> None:
+        """Write at once, and ask the selector only if the socket would not take it all."""
+        self._client.loop_write()
+        if (link := self._client.socket()) is not None and self._client.want_write():
+            self._loop.add_writer(link.fileno(), self._client.loop_write)
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
         # Python 3.11's `wait_for` swallows a cancellation that coincides with the answer.

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 import trustme
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from stream_adapters.broker import BrokerSettings
 from stream_adapters.connection import stay_connected, subscribe
@@ -158,6 +160,26 @@ def test_a_broker_without_mqtt_5_is_spoken_to_in_3():
 
     asyncio.run(attempt())
     assert versions == [5, 4]
+
+
+@pytest.mark.parametrize("mqtt5", [False, True])
+def test_a_large_message_with_properties_arrives_whole_over_tls(ward, mqtt5):
+    properties, payload = Properties(PacketTypes.PUBLISH), os.urandom(3_000_000)
+    properties.UserProperty = "note", "x" * 300
+
+    async def echoed():
+        async with (
+            asyncio.timeout(60),
+            Client(ward("cardioresp"), mqtt5=mqtt5) as reader,
+            Client(ward("cardioresp"), mqtt5=True) as writer,
+        ):
+            await subscribe(reader, ["cardioresp/é"])
+            await writer.publish("cardioresp/é", payload, 1, properties=properties)
+            return await anext(reader.inbound())
+
+    message = asyncio.run(echoed())
+    assert (message.topic, message.qos, message.retain) == ("cardioresp/é", 1, False)
+    assert message.payload == payload
 
 
 def test_an_unknown_host_is_a_mistake(monkeypatch):

@@ -75,7 +75,7 @@ async def mqtt_streams(broker: BrokerSettings, wait_s: float = 3.0) -> list[Mqtt
             for route in topics.routes(message.topic):
                 if route.channel and route.subject and is_subject(route.subject):
                     try:
-                        fs = decode(bytes(message.payload))[0].fs
+                        fs = decode(message.payload)[0].fs
                         problem = rate_problem(route.channel, fs) or ""
                     except MalformedError as error:
                         fs, problem = 0.0, f"unreadable packet: {error}"

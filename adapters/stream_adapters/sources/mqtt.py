@@ -12,10 +12,10 @@ from collections.abc import Callable
 from functools import partial
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
 
 from stream_adapters.broker import BrokerSettings
 from stream_adapters.connection import Client, stay_connected, subscribe
+from stream_adapters.mqtt_client import Message
 from stream_adapters.sources.options import MqttInput
 from stream_adapters.sources.payloads import MalformedError, decode
 from stream_adapters.sources.relay import TICK_S, Relay
@@ -114,7 +114,7 @@ class MqttSource:
         self._ever_subscribed = True
         self.subscribed.set()
 
-    def _take(self, inbox: Inbox, relay: Relay, message: MQTTMessage) -> None:
+    def _take(self, inbox: Inbox, relay: Relay, message: Message) -> None:
         if message.retain:
             return  # the broker's copy of some old packet, not the stream
         for route in self._topics.routes(message.topic):
@@ -126,13 +126,13 @@ class MqttSource:
                     topic = printable(message.topic, 120)
                     inbox.reject(blamed, f"a packet on {topic} was skipped: {error}")
 
-    def _route(self, relay: Relay, route: Route, message: MQTTMessage) -> None:
+    def _route(self, relay: Relay, route: Route, message: Message) -> None:
         if route.subject is not None:
             self._check_room(relay, route.subject)
         if route.channel is None:
             raise MalformedError(f"its topic must end in one of {', '.join(CHANNELS)}")
         arrived = time.time() - (time.monotonic() - message.timestamp)
-        packet, subject = decode(bytes(message.payload), route.layout, arrived)
+        packet, subject = decode(message.payload, route.layout, arrived)
         if route.subject is not None:
             subject = route.subject
         elif subject is None:
@@ -144,7 +144,7 @@ class MqttSource:
         if route.layout.epoch == "boot":
             clock = self._boot_clocks[subject].setdefault(route.channel, BootClock())
             packet.t = clock.to_unix(packet.t, arrived)
-        packet.arrival, packet.resent = message.timestamp, bool(message.dup)
+        packet.arrival, packet.resent = message.timestamp, message.dup
         relay.push(subject, route.channel, packet)
 
     def _is_ours(self, subject: str) -> bool:

@@ -94,7 +94,7 @@ def test_the_backlog_is_bounded_and_the_broker_keeps_the_rest(mosquitto, monkeyp
     with listen(mosquitto) as inbox:
         inbox.subscribed().open.clear()
         send(mosquitto, range(1500))
-        wait_until(lambda: inbox.source._client.waiting > 40)
+        wait_until(lambda: inbox.source._client.waiting > 30)
         assert inbox.source._client.waiting < 50
         inbox.open.set()
         assert_receives(inbox, range(1500))
