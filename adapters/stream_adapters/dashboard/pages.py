@@ -65,7 +65,8 @@ def _essentials(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None
 
 def _everything(canvas: Canvas, ward: Ward, subject: Subject, band: str) -> None:
     spacing = int(canvas.height >= SPACED_ROWS)
-    top, middle, bottom = (row[spacing:].columns(8, 5, gap=3) for row in canvas.rows(13, 9, 8))
+    rows = canvas.rows(13, 9, 8) if subject.has_signals else canvas.rows(10, 12, 8)
+    top, middle, bottom = (row[spacing:].columns(8, 5, gap=3) for row in rows)
     if subject.has_signals:
         _signals(top[0].titled("SIGNALS", "inspiration is shaded"), subject)
         if top[1].height >= DIRECTION_ROWS + QUALITY_ROWS:
