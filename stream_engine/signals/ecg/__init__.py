@@ -1,4 +1,19 @@
-"""Heartbeats from one ECG lead."""
+"""Heartbeats from one ECG lead, found and labelled as the samples come.
+
+    faults        missing, flat and clipped samples
+    filters       any rate -> the QRS band and its envelope at 125 Hz
+    candidates    humps of the envelope, timed to a fraction of a sample
+    shapes        templates of this subject's beats
+    lock          whether there is a heartbeat at all
+    selection     which candidates are beats, by size, shape and rhythm
+    labels        normal, ectopic, missed, extra or noisy
+    fibrillation  irregular
+    pipeline      the order of all this, and the gaps
+
+Work is done in frames of 128 ms, counted from the first sample, so the way that samples arrive
+cannot change a bit of the result. All state is one record of fixed size, with a part for each
+module. Nothing depends on the signal's unit, offset or sign.
+"""
 
 from stream_engine.signals.ecg.detector import BeatDetector
 

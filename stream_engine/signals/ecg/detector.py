@@ -1,43 +1,67 @@
-"""Beats as the tall peaks of the QRS band, judged one second at a time."""
+"""The ECG stage: samples in, labelled beats and gap notices out."""
+
+import sys
 
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.signals.stage import ECTOPIC, NORMAL, Beats
+from stream_engine.signals.ecg.faults import REASONS
+from stream_engine.signals.ecg.filters import FRAME, RATE_HZ, low_pass_taps
+from stream_engine.signals.ecg.outbox import BEAT, CAPACITY, COLUMNS, GAP_START, MARK
+from stream_engine.signals.ecg.pipeline import new_state, run
+from stream_engine.signals.stage import Beats, gap_notice
+
+FLUSH_S = 1.0  # carries the last sample through the filters
+ROWS_A_FRAME = 3  # a mark, a beat and both edges of a gap, once in each refractory period
 
 
 class BeatDetector:
+    """Finds and labels the beats of one ECG lead. A `Stage[Beats]`.
+
+    The first and last samples are repeated outwards, so that the filters reach both ends.
+    """
+
     def __init__(self, fs: float, t0: float) -> None:
-        self._fs, self._t0, self._n = fs, t0, round(fs)
-        u = np.arange(-int(0.06 * fs), int(0.06 * fs) + 1) / fs / 0.015
-        hat = (1 - u * u) * np.exp(-u * u / 2)
-        self._hat = hat - hat.mean()
-        self._held: Floats = np.full(self._n, np.nan)
-        self._first = -self._n
-        self._last = self._rr = np.nan
-        self.settled = t0 - 1 / fs
+        self._fs, self._t0 = float(fs), t0
+        self._taps = low_pass_taps(self._fs)
+        self._reach = self._taps.shape[1] // 2
+        self._state = new_state()
+        self._settled = self._state["settled"]
+        self._held: Floats = np.empty(0)
+        self._first = -self._reach  # the sample number of `_held[0]`
+        self._frames = 0
+
+    @property
+    def settled(self) -> float:
+        return self._t0 + float(self._settled[0])
 
     def push(self, samples: Floats) -> Beats:
-        held, n, reach = np.concatenate((self._held, samples)), self._n, self._n // 4
-        rows = []
-        while len(held) >= 3 * n:
-            y = np.nan_to_num(np.abs(np.convolve(held[: 3 * n], self._hat, "same")))
-            y[: n // 10] = y[-n // 10 :] = 0
-            if np.isnan(held[n : 2 * n]).any():
-                self._last = np.nan
-            for i in n + np.flatnonzero(y[n : 2 * n] > max(0.5 * y.max(), 6 * np.median(y))):
-                if y[i - reach : i + reach].argmax() == reach:
-                    shift = (y[i - 1] - y[i + 1]) / (y[i - 1] - 2 * y[i] + y[i + 1]) / 2
-                    t = self._t0 + (self._first + i + shift) / self._fs
-                    rr = 1000 * (t - self._last)
-                    odd = rr < 0.75 * self._rr or rr > 1.7 * self._rr
-                    rows.append((t, rr, ECTOPIC if odd else NORMAL))
-                    self._last, self._rr = t, rr
-            held, self._first = held[n:], self._first + n
-            self.settled = self._t0 + (self._first + n - 1) / self._fs
-        self._held = held.copy()
-        times, rr_ms, label = np.array(rows).reshape(-1, 3).T.copy()
-        return Beats(times, times, rr_ms, label.astype(np.int8), [])
+        if not len(self._held):
+            self._held = np.repeat(samples[:1], self._reach)
+        return self._run(samples, end=sys.maxsize)
 
     def finish(self) -> Beats:
-        return self.push(np.full(2 * self._n, np.nan))
+        padding = np.repeat(self._held[-1:], round(FLUSH_S * self._fs))
+        return self._run(padding, end=self._first + len(self._held))
+
+    def _run(self, samples: Floats, end: int) -> Beats:
+        raw = np.concatenate((self._held, samples))
+        step = self._fs / RATE_HZ
+        within_reach = self._first + len(raw) - self._reach - 1
+        frames = max(0, int(within_reach / step / FRAME) - self._frames)
+        rows = np.empty((CAPACITY + ROWS_A_FRAME * frames, COLUMNS))
+        count = run(self._state, raw, self._first, frames, self._fs, self._taps, end, rows)
+        self._frames += frames
+        first = int(self._frames * FRAME * step) - self._reach
+        self._held, self._first = raw[first - self._first :].copy(), first
+        return self._beats(rows[:count])
+
+    def _beats(self, rows: Floats) -> Beats:
+        kind, t, rr_s, code = rows[:, 0], rows[:, 1] + self._t0, rows[:, 2], rows[:, 3]
+        is_beat = kind == BEAT
+        notices = [
+            gap_notice("ecg", float(t[k]), REASONS[int(code[k])], starts=kind[k] == GAP_START)
+            for k in (kind >= GAP_START).nonzero()[0]
+        ]
+        labels = code[is_beat].astype(np.int8)
+        return Beats(t[kind == MARK], t[is_beat], 1000 * rr_s[is_beat], labels, notices)
