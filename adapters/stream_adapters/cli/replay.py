@@ -65,9 +65,11 @@ def replay(
         play_to_lsl(recording, name, speed=speed, say=say)
     else:
         start = recording.start if keep_time else None
-        asyncio.run(
-            play_to_mqtt(recording, broker, name, speed=speed, start=start, binary=binary, say=say)
+        play = play_to_mqtt(
+            recording, broker, name, speed=speed, start=start, binary=binary, say=say
         )
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            runner.run(play)
     for warning in recording.warnings:
         say(f"warning: {warning}")
     say(f"Sent {recording.duration_s:.0f} s as subject {name}")

@@ -71,7 +71,8 @@ def _mqtt_lines(broker: "BrokerSettings", wait_s: float) -> list[str]:
 
     from stream_adapters.sources.discovery import mqtt_streams
 
-    found = asyncio.run(mqtt_streams(broker, wait_s))
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        found = runner.run(mqtt_streams(broker, wait_s))
     if not found:
         topics = f"{broker.prefix}/SUBJECT/in/ecg or .../in/resp"
         return [f"No MQTT subjects: nothing came on {topics} in {wait_s:g} s."]

@@ -103,7 +103,7 @@ class _Receiver:
             elif now - inlet.heard > REOPEN_S and named:
                 inlet.stop()
             elif any(_replaces(info, inlet.info) for info in named):
-                self._not_before[inlet.info.uid()] = float("inf")
+                self._not_before[inlet.info.uid()] = now + REOPEN_S
                 inlet.stop()
 
     def _open(self, role: Channel, named: list[Any], visible: list[Any], now: float) -> None:

@@ -11,8 +11,8 @@ from stream_adapters.sources.clock.timeline import Timeline
 from stream_engine.events import Chunk
 
 COMPUTED_S = 1e-5  # stamps this close to the count were computed from it, not read from a clock
-PACKETS_JUDGED = 16
-PACKETS_TRUSTED = 4
+PACKETS_JUDGED = 16  # after a break, to see whether the stamps are still exact
+PACKETS_TRUSTED = 4  # this many do not agree by chance
 
 
 class ExactTiming:

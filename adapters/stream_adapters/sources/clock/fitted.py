@@ -28,14 +28,14 @@ from stream_engine.arrays import Floats
 START_S = 20.0  # of packets, for a first rate that is good to about 0.05%
 SETTLE_S = 10.0  # of packets, to place a stream whose rate is known
 CATCH_UP_S = 4.0  # a Bluetooth link that stalled has mostly caught up by then
-SLOPE_WINDOW_S = 600.0
-HEIGHT_WINDOW_S = 60.0
+SLOPE_WINDOW_S = 600.0  # a rate wanders with temperature, over many minutes
+HEIGHT_WINDOW_S = 60.0  # holds a packet that was hardly delayed
 JITTER_PACKETS = 32
 JITTER_RANGE = 3.0  # evenly spread delays span about three times their usual change
 RATE_CHANGE = 0.03  # a crystal or a radio's clock stays well within this
 RATE_NOISE = 0.004  # what an estimate over `SETTLE_S` may be off by
-MISFIT_S = 0.02
-BREAKS_TO_DOUBT = 3
+MISFIT_S = 0.02  # beyond the jitter; the alignment that is promised
+BREAKS_TO_DOUBT = 3  # in one review; a slower rate looks like one loss after another
 MAX_EASED_S = 0.25  # a larger correction is made at once, behind a gap
 
 
@@ -161,7 +161,10 @@ class FittedTiming:
         """Count the lost samples, from the stamps and from their being whole packets."""
         lost_s = step_s - doubt_s  # even the promptest packet after the gap was a little late
         if self._sizes:
-            durations = np.array(self._sizes) * self.period
+            usual = median_low(self._sizes)  # bursts that were merged or split do not count
+            durations = self.period * np.array(
+                [n for n in self._sizes if abs(n / usual - 1) < 0.25]
+            )
             packets = max(round(lost_s / durations.mean()), 1)
             whole_s = packets * durations.mean()
             spread_s = math.sqrt(packets + packets**2 / len(durations)) * durations.std()

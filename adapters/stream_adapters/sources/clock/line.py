@@ -18,9 +18,9 @@ from stream_engine.arrays import Floats
 EXACT_S = 0.0021  # two stamps rounded to a millisecond, and a little
 SMALL_GAP_S = 0.05  # a smaller step, if also smaller than a packet, is taken for a change of delay
 PACKET_SHARE = 0.75  # a lost packet makes the next one late by a whole packet; leave a margin
-JITTERS_IN_A_GAP = 10
+JITTERS_IN_A_GAP = 10  # beyond even the long tail of the delays
 PAIR_SPAN_S = 0.4  # long against jitter, and short enough that most spans hold no loss
-PAIR_SPREAD = 0.25
+PAIR_SPREAD = 0.25  # a pair further from the median than this share spans a stall
 FLOOR_PAIRS = 4  # a loss is lateness that lasts for this many such spans
 END_SHARE = 0.2
 

@@ -25,9 +25,9 @@ from stream_adapters.sources.clock.timeline import Timeline
 MAX_HELD_PACKETS = 512
 MAX_HELD_S = 60.0
 FEWEST_HELD = 8  # long packets may be swapped too
-FEWEST_FITTED = 6
+FEWEST_FITTED = 6  # enough to tell a lost packet among them
 MAX_RATE_ERROR = 0.1  # beyond this a wrong rate cannot be told from samples that are never sent
-NOTED_RATE_ERROR = 0.005
+NOTED_RATE_ERROR = 0.005  # a smaller error is an ordinary crystal, and not worth a notice
 
 
 class Pacer:

@@ -27,8 +27,8 @@ STRAYS_IN_A_JUMP = 3
 BACKFILL_S = 10.0  # packets that belong in a past gap are late, unless only they come for this long
 SILENCE_S = 1.0  # more than a packet is ever delayed by without being noticed as a stall
 SAME_RATE = 0.02  # a sender may declare its running estimate of one rate
-PACKETS_REMEMBERED = 2048
-BURST_END_S = 0.05
+PACKETS_REMEMBERED = 2048  # to know a repeat by its stamp and samples
+BURST_END_S = 0.3  # a burst may be read in two parts, with a pause of the reader between them
 
 
 class StreamClock:

@@ -164,6 +164,19 @@ def test_each_way_of_stamping_every_sample(device, stamp, live):
     assert np.abs(run.error_s[run.t > 60]).max() <= ALIGNED_S
 
 
+def test_a_burst_that_is_read_in_two_parts_is_one_packet():
+    packets, _ = replace(POLAR, sizes=(73,), loss=0.02).packets(200)
+    clock, outputs = StreamClock("ecg", 130), []
+    for packet in packets:
+        for part, later_s in ((slice(20), 0.0), (slice(20, None), 0.1)):
+            now = packet.arrival + later_s
+            outputs += clock.tick(now)
+            outputs += clock.push_stamped(bunched(packet)[part], packet.samples[part], now)
+    run = Run(outputs + clock.finish())
+    assert run.gaps
+    assert np.abs(run.error_s).max() <= ALIGNED_S
+
+
 def test_a_real_polar_recording_has_its_true_rate_and_no_gap_at_its_stalls(data):
     import pyxdf
 
