@@ -45,9 +45,12 @@ class Canvas:
 
     @classmethod
     def blank(cls, width: int, height: int, glyphs: Glyphs) -> "Canvas":
-        cells = np.zeros((3, height, width), "<u4")
-        cells[CHARACTER] = ord(" ")
-        return cls(cells, glyphs)
+        canvas = cls(np.empty((3, height, width), "<u4"), glyphs)
+        canvas.clear()
+        return canvas
+
+    def clear(self) -> None:
+        self.cells[CHARACTER], self.cells[INK:] = ord(" "), 0
 
     def __getitem__(self, where: slice | tuple[slice, slice]) -> "Canvas":
         """The part at `[rows]` or `[rows, columns]`."""

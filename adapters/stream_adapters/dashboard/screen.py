@@ -6,6 +6,7 @@ from stream_adapters.dashboard.canvas import Canvas
 from stream_adapters.dashboard.history import BANDS
 from stream_adapters.dashboard.pages import PAGES, draw_page
 from stream_adapters.dashboard.panels import BAND_NAMES, news
+from stream_adapters.dashboard.panels.signals import waveforms
 from stream_adapters.dashboard.panels.table import URGENCY, condition, ward_table
 from stream_adapters.dashboard.subject import Subject
 from stream_adapters.dashboard.theme import Ink, Paper
@@ -29,10 +30,10 @@ class Screen:
         self._band = BANDS[0]
         self._skip = 0
         self._page_rows = 1
+        self._waveforms: tuple[Canvas, Subject] | None = None
 
     @property
-    def is_quiet(self) -> bool:
-        """Whether nothing on show moves faster than once a second."""
+    def _shows_ward(self) -> bool:
         return len(self._ward.subjects) > 1 and not self._opened
 
     def _listed(self) -> tuple[list[Subject], int]:
@@ -50,7 +51,7 @@ class Screen:
         moves |= {"home": -sys.maxsize, "end": sys.maxsize}
         if key == "b":
             self._band = BANDS[(BANDS.index(self._band) + 1) % len(BANDS)]
-        elif self.is_quiet:
+        elif self._shows_ward:
             self._opened = key in ("enter", "right")
             self._urgent_first ^= key == "s"
             place = 0 if key == "s" else place + moves.get(key, 0)
@@ -72,7 +73,13 @@ class Screen:
         elif key in ("left", "right"):
             self._chosen = subjects[(place + (1 if key == "right" else -1)) % len(subjects)].name
 
+    def scroll(self) -> None:
+        """Bring the waveforms up to date on the canvas that was last drawn."""
+        if self._waveforms:
+            waveforms(*self._waveforms)
+
     def draw(self, canvas: Canvas) -> None:
+        self._waveforms = None
         if canvas.width < SMALLEST[0] or canvas.height < SMALLEST[1]:
             canvas.paragraph(0, "The dashboard needs 80 columns and 20 rows. q quits.", Ink.WARNING)
             return
@@ -85,7 +92,7 @@ class Screen:
         subjects, place = self._listed()
         if not subjects:
             self._draw_waiting(header, body, footer, None)
-        elif self.is_quiet:
+        elif self._shows_ward:
             self._draw_ward(header, body, footer, subjects, place)
         elif subjects[place].is_blank:
             self._draw_waiting(header, body, footer, subjects[place])
@@ -128,7 +135,9 @@ class Screen:
                 state, ink = f"{state} packets lost", Ink.WARNING
         self._draw_header(header, subject.name, state, ink)
         self._page_rows = body.height // 2
-        draw_page(body, self._ward, subject, self._page, self._band, self._skip)
+        if place := draw_page(body, self._ward, subject, self._page, self._band, self._skip):
+            self._waveforms = place, subject
+            self.scroll()
         self._draw_subject_keys(footer, {"q": "quit", "1-4": "page", "b": "band"})
 
     def _draw_subject_keys(self, footer: Canvas, keys: dict[str, str]) -> None:

@@ -12,9 +12,9 @@ from stream_adapters.dashboard.ward import Ward
 from stream_engine.ports import Batch
 from stream_engine.settings import Settings
 
-SIGNAL_FRAME_S = 0.25
-QUIET_FRAME_S = 1.0  # pages without waveforms change slowly
-REPAINT_FRAMES = 40  # a whole frame now and then wipes out whatever else wrote to the terminal
+FRAME_S = 1.0
+SCROLLS_PER_FRAME = 4  # only the waveforms move faster than once a second
+REPAINT_FRAMES = 10  # sending every row now and then wipes out whatever else wrote to the terminal
 
 
 class Dashboard:
@@ -23,41 +23,44 @@ class Dashboard:
     def __init__(self, settings: Settings, *, caption: str = "", remote: bool = False) -> None:
         self._ward = Ward(settings, remote=remote)
         self._screen = Screen(self._ward, caption)
-        self._woken = asyncio.Event()
+        self._pressed = asyncio.Event()
         self._quit = False
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
         async with Terminal(self._press) as terminal:
-            taking = asyncio.create_task(self._take(batches))
+            tasks = [
+                asyncio.create_task(job) for job in (self._take(batches), self._show(terminal))
+            ]
             try:
-                for frame in count():
-                    if terminal.is_ready:
-                        self._ward.review(time.monotonic())
-                        canvas = terminal.blank()
-                        self._screen.draw(canvas)
-                        terminal.show(canvas, whole=frame % REPAINT_FRAMES == 0)
-                    await self._pause()
-                    if self._quit or taking.done():
-                        break
-                if taking.done():
-                    taking.result()
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
             finally:
-                taking.cancel()
+                for task in tasks:
+                    task.cancel()
 
     async def _take(self, batches: AsyncIterator[Batch]) -> None:
-        try:
-            async for batch in batches:
-                self._ward.take(batch, time.monotonic())
-        finally:
-            self._woken.set()
+        async for batch in batches:
+            self._ward.take(batch, time.monotonic())
 
-    async def _pause(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(QUIET_FRAME_S if self._screen.is_quiet else SIGNAL_FRAME_S):
-                await self._woken.wait()
-        self._woken.clear()
+    async def _show(self, terminal: Terminal) -> None:
+        for frame in count():
+            self._pressed.clear()
+            self._ward.review(time.monotonic())
+            canvas, whole = terminal.blank(), frame % REPAINT_FRAMES == 0
+            self._screen.draw(canvas)
+            for scroll in range(SCROLLS_PER_FRAME):
+                if scroll:
+                    self._screen.scroll()
+                terminal.show(canvas, whole=whole and not scroll)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(FRAME_S / SCROLLS_PER_FRAME):
+                        await self._pressed.wait()
+                if self._quit:
+                    return
+                if self._pressed.is_set():
+                    break
 
     def _press(self, key: str) -> None:
         self._quit = self._quit or key == "q"
         self._screen.press(key)
-        self._woken.set()
+        self._pressed.set()

@@ -1,7 +1,7 @@
 """The real terminal: taking it over, reading keys, writing frames, and giving it back.
 
 Frames are written by a thread, so a terminal that stops reading (a frozen SSH session) holds up
-only that thread. No new frame is made until the last one is out.
+only that thread. Frames are skipped until the last one is out.
 """
 
 import asyncio
@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from queue import SimpleQueue
 
 import numpy as np
+from numpy.typing import NDArray
 from rich.console import COLOR_SYSTEMS, Console
 
 from stream_adapters.dashboard.canvas import Canvas
@@ -70,7 +71,7 @@ class Terminal:
         self._colours = None if console.no_color else COLOR_SYSTEMS.get(console.color_system or "")
         self._on_key = on_key
         self._descriptor = sys.stdout.fileno()
-        self._shown: Canvas | None = None
+        self._shown: NDArray[np.uint32] | None = None
         self._frames: SimpleQueue[str | None] = SimpleQueue()
         self._idle = threading.Event()
         self._writer = threading.Thread(target=self._write_frames, name="terminal", daemon=True)
@@ -89,10 +90,6 @@ class Terminal:
         self._restore.close()
         await asyncio.to_thread(self._writer.join, LEAVE_WAIT_S)
 
-    @property
-    def is_ready(self) -> bool:
-        return self._idle.is_set()
-
     def blank(self) -> Canvas:
         """An empty canvas of the terminal's present size."""
         width = height = 0
@@ -102,11 +99,13 @@ class Terminal:
 
     def show(self, canvas: Canvas, *, whole: bool = False) -> None:
         """Send the rows that differ from the last frame's, or all of them."""
-        shown, self._shown = self._shown, canvas
-        if whole or shown is None or shown.cells.shape != canvas.cells.shape:
+        if not self._idle.is_set():
+            return
+        shown, self._shown = self._shown, canvas.cells.copy()
+        if whole or shown is None or shown.shape != canvas.cells.shape:
             rows = list(range(canvas.height))
         else:
-            rows = np.flatnonzero((shown.cells != canvas.cells).any(axis=(0, 2))).tolist()
+            rows = np.flatnonzero((shown != canvas.cells).any(axis=(0, 2))).tolist()
         parts = []
         for y in rows:
             parts.append(f"\x1b[{y + 1};1H")

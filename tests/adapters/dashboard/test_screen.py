@@ -76,6 +76,14 @@ def test_beat_marks_stand_under_the_r_waves(steps):
     assert set(marks) <= set(peaks)
 
 
+def test_scrolling_gives_the_waveforms_of_a_fresh_frame(steps):
+    display = filled(steps)
+    before, canvas = display.text().split("\n")[8:16], display.canvas()
+    display.take(1001, start=NOON - 700, chunks=[Chunk("ecg", 1000, 250, np.zeros(250))])
+    display.screen.scroll()
+    assert str(canvas).split("\n")[8:16] == display.text().split("\n")[8:16] != before
+
+
 @pytest.mark.parametrize("invert", [False, True])
 def test_inspiration_is_shaded_where_it_happened_and_goes_up(invert):
     t = np.arange(0, 60, 0.04)

@@ -49,7 +49,16 @@ class _Strip:
             self.plot.write_right(0, f" {words.channel_state(state)} ", Ink.WARNING)
 
 
-def ecg(canvas: Canvas, subject: Subject) -> None:
+def waveforms(canvas: Canvas, subject: Subject) -> None:
+    canvas.clear()
+    upper, lower = canvas.rows(1, 1)
+    _ecg(upper, subject)
+    _respiration(lower, subject)
+    if subject.lapse:
+        canvas.fade()
+
+
+def _ecg(canvas: Canvas, subject: Subject) -> None:
     canvas.write(0, 0, "ECG", Ink.HEART)
     strip = _Strip(canvas, subject, "ecg", ECG_CELL_S)
     strip.draw(Ink.HEART)
@@ -61,7 +70,7 @@ def ecg(canvas: Canvas, subject: Subject) -> None:
             strip.marks.write(strip.column(beat.t), 0, BEAT_LETTERS[beat.label], Ink.WARNING)
 
 
-def respiration(canvas: Canvas, subject: Subject) -> None:
+def _respiration(canvas: Canvas, subject: Subject) -> None:
     canvas.write(0, 0, "RESP", Ink.BREATH)
     strip, glyphs = _Strip(canvas, subject, "resp", RESP_CELL_S), canvas.glyphs
     strip.draw(Ink.BREATH, -1.0 if subject.settings.resp.invert else 1.0)
