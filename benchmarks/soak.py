@@ -1,13 +1,15 @@
 """Days of signal through kills of service, broker and sender: python -m benchmarks.soak
 
-A simulated subject is sent through Mosquitto on an accelerated clock, which runs on while the
-sender is dead, as a patient does. Every kill is SIGKILL. The service is killed only in the first
-third, so that one process then lives long enough for its memory to mean something. The exit
-status is 1 if a guarantee was broken.
+A simulated subject is sent through Mosquitto as fast as the service can follow. Signal goes on
+coming while service or broker is dead, and a dead sender leaves a gap.
+
+Every kill is SIGKILL. The service is killed only in the first third, so that one process then
+lives long enough for its memory to mean something. The exit status is 1 if a guarantee was broken.
 """
 
 import argparse
 import json
+import os
 import random
 import signal
 import subprocess
@@ -30,32 +32,11 @@ from tests.support import Mosquitto, wait_until
 
 HOUR_S = 3600
 PACKET_S = 10
+LEAD_S = 900  # how far the sender runs ahead of the results before it slows down
+SLOWEST = 100  # times real time
 RATES = {"ecg": 250, "resp": 25}
 # The listener takes QoS 0 and so never writes, which lets it read all that a dying broker sent it.
 BROKER = "allow_anonymous true\nmax_queued_messages 0\nqueue_qos0_messages true\npersistence true\n"
-
-
-def send(port, began, speed, hours):
-    """The sender's process: one simulated hour over and over, each packet when it is due."""
-    scenario = simulator.Scenario(duration_s=HOUR_S, ecg_hz=RATES["ecg"], resp_hz=RATES["resp"])
-    hour = {c: simulator.signal(scenario, c).reshape(HOUR_S // PACKET_S, -1) for c in RATES}
-    port = int(port)
-    while True:
-        try:
-            sender = Peer(port)
-            break
-        except OSError:
-            time.sleep(0.1)
-    for index in count(max(0, int((time.time() - began) * speed / PACKET_S))):
-        if index * PACKET_S >= hours * HOUR_S:
-            break
-        time.sleep(max(0.0, began + index * PACKET_S / speed - time.time()))
-        for channel, packets in hour.items():
-            chunk = Chunk(
-                channel, START + index * PACKET_S, RATES[channel], packets[index % len(packets)]
-            )
-            sender.client.publish(f"cardioresp/a/in/{channel}", encode_binary(chunk), 1)
-    time.sleep(60)
 
 
 class Listener(Peer):
@@ -66,6 +47,22 @@ class Listener(Peer):
         if "id" in record and not message.retain:
             self.heard.append((record["id"], message.topic.rpartition("/")[2], record["t"]))
             self.newest_t = max(self.newest_t, record["t"])
+
+
+def send(port, from_t):
+    """The sender's process: one simulated hour over and over, until it is killed."""
+    scenario = simulator.Scenario(duration_s=HOUR_S, ecg_hz=RATES["ecg"], resp_hz=RATES["resp"])
+    hour = {c: simulator.signal(scenario, c).reshape(HOUR_S // PACKET_S, -1) for c in RATES}
+    sender, parent = Listener(port, "cardioresp/a/rolling", qos=0), os.getppid()
+    for index in count(from_t // PACKET_S):
+        if os.getppid() != parent:
+            return
+        if index * PACKET_S > sender.newest_t + LEAD_S:
+            time.sleep(PACKET_S / SLOWEST)
+        for channel, packets in hour.items():
+            t, samples = START + index * PACKET_S, packets[index % len(packets)]
+            payload = encode_binary(Chunk(channel, t, RATES[channel], samples))
+            sender.client.publish(f"cardioresp/a/in/{channel}", payload, 1)
 
 
 def schedule(kills, duration_s):
@@ -90,8 +87,8 @@ def soak(folder, options, stack):
     def start_service():
         return stack.enter_context(Running(folder, "--mqtt", broker.url, "--out", folder / "out"))
 
-    def start_sender():
-        plan = map(str, (broker.port, began, options.speed, options.hours))
+    def start_sender(from_t):
+        plan = str(broker.port), str(int(from_t))
         process = subprocess.Popen([sys.executable, "-m", "benchmarks.soak", "--send", *plan])
         stack.callback(lambda: (process.kill(), process.wait()))
         return process
@@ -99,11 +96,11 @@ def soak(folder, options, stack):
     service = start_service().wait_for("ready")
     broker.process.send_signal(signal.SIGUSR1)  # saves both sessions, to outlive the kills
     wait_until((folder / "mosquitto.db").exists)
-    began, wall_s = time.time() + 5, options.hours * HOUR_S / options.speed
-    sender, plan, memory = start_sender(), schedule(options.kills, options.hours * HOUR_S), []
+    deadline = time.monotonic() + options.hours * HOUR_S / SLOWEST + 300
+    sender, plan, memory = start_sender(0), schedule(options.kills, options.hours * HOUR_S), []
     recovered_t = 0.0
-    while listener.newest_t < options.hours * HOUR_S - 60:
-        assert time.time() < began + 3 * wall_s + 120, f"results stopped:\n{service.log[-2000:]}"
+    while listener.newest_t < options.hours * HOUR_S:
+        assert time.monotonic() < deadline, f"results stopped:\n{service.log[-2000:]}"
         time.sleep(0.2)
         megabytes = psutil.Process(service.process.pid).memory_info().rss / 2**20
         memory.append((service.process.pid, listener.newest_t, megabytes))
@@ -115,10 +112,10 @@ def soak(folder, options, stack):
             if victim == "service":
                 service = start_service()
             elif victim == "sender":
-                sender = start_sender()
+                sender = start_sender(listener.newest_t + 1.5 * LEAD_S)
             else:
                 broker.start()
-            recovered_t = listener.newest_t + 600
+            recovered_t = listener.newest_t + 3 * LEAD_S
     assert not plan, "the run was too short for its kills"
     service.stop()
     time.sleep(1)
@@ -165,8 +162,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--hours", type=float, default=72)
     parser.add_argument("--kills", type=int, default=24)
-    parser.add_argument("--speed", type=float, default=800, help="times real time")
-    parser.add_argument("--send", nargs=4, type=float, help=argparse.SUPPRESS)
+    parser.add_argument("--send", nargs=2, type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.send:
         return send(*options.send)
