@@ -16,7 +16,8 @@ from rich.console import Console
 from rich.text import Text
 
 COLUMNS, ROWS = 132, 42
-WAIT_S = 50  # past the fast-forward
+MOMENT = "02:00:2"  # on the demo's clock, just after the fast-forward
+PATIENCE_S = 300
 WIDE, HIGH = 8, 16  # pixels in a cell
 BOXES = {
     "█": (0, 0, 8, 16),
@@ -81,8 +82,11 @@ def main():
     demo = ["env", "COLORTERM=truecolor", sys.executable, "-m", "stream_adapters", "demo"]
     subprocess.run([*tmux, "new", "-d", "-x", str(COLUMNS), "-y", str(ROWS), *demo], check=True)
     try:
-        time.sleep(WAIT_S)
-        screen = subprocess.check_output([*tmux, "capture-pane", "-peN"], encoding="utf-8")
+        for _ in range(PATIENCE_S):
+            time.sleep(1)
+            screen = subprocess.check_output([*tmux, "capture-pane", "-peN"], encoding="utf-8")
+            if MOMENT in screen.partition("\n")[0]:
+                break
     finally:
         subprocess.run([*tmux, "send-keys", "q"], check=True)
     Path(__file__).with_name("dashboard.svg").write_text(to_svg(screen, COLUMNS), "utf-8")
