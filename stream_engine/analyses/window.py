@@ -23,6 +23,8 @@ SPLINE_LEAD_S = 5.0  # beats before the window, so that the spline's free end li
 START_UP_S = 10.0  # the detectors' own settling, which does not count against a full window
 STALE_S = 60.0  # a window whose signal stopped this long ago no longer describes the present
 FEWEST_BEATS = 10
+# The high-pass rings at both ends of both series at once, which looks like coupling.
+RINGING_CYCLES = 0.25  # of the corner frequency: 5 s at 0.05 Hz
 # Shares for (caution, withheld). One bad beat masks about four beats' worth of rows.
 BAD_BEATS = (0.05, 0.2)
 LOST_SIGNAL = (0.1, 0.5)
@@ -96,11 +98,12 @@ def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
     doubts.add("breathing_outside_band", caution=outside)
 
     corner = settings.highpass_hz / GRID_HZ
+    ringing = min(round(RINGING_CYCLES / corner), count // 10)
     signals = Signals(
         zero_phase_highpass(bridge(flow), corner),
         zero_phase_highpass(bridged_rr, corner),
-        np.isfinite(flow),
-        np.isfinite(rr),
+        _usable(flow, ringing),
+        _usable(rr, ringing),
         _phase_on_grid(change_t, change_phase, first, count),
     )
     ready_at = max(ecg_from, resp_from) + min(settings.warmup_s, settings.window_s) - START_UP_S
@@ -120,6 +123,14 @@ def _screen_signal(
     if not short:
         caution, withhold = (usable_s < (1 - limit) * span_s for limit in LOST_SIGNAL)
         doubts.add("poor_signal", caution=caution, withhold=withhold)
+
+
+@kernel
+def _usable(series: Floats, edge: int) -> Flags:
+    usable = np.empty(len(series), np.bool_)
+    for t in range(len(series)):
+        usable[t] = np.isfinite(series[t]) & (edge <= t) & (t < len(series) - edge)
+    return usable
 
 
 @kernel

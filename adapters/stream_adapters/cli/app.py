@@ -40,8 +40,4 @@ def cardioresp(
 
 
 for name in COMMANDS:
-    try:
-        app.command(name)(getattr(import_module(f"stream_adapters.cli.{name}"), name))
-    except ModuleNotFoundError as error:
-        if error.name != f"stream_adapters.cli.{name}":
-            raise
+    app.command(name)(getattr(import_module(f"stream_adapters.cli.{name}"), name))

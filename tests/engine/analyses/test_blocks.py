@@ -126,7 +126,7 @@ def test_without_a_pressure_channel_there_are_no_baroreflex_rows():
     assert not simulated(Scenario(duration_s=400))[Baroreflex]
 
 
-@pytest.mark.parametrize("record", ["07", "09", "23", "41", "47"])
+@pytest.mark.parametrize("record", ["07", "09", "23", "47"])
 def test_baroreflex_runs_on_the_bidmc_records_with_pressure(data, record):
     blocks = monitored(open_recording(data / f"bidmc/bidmc{record}.hea").chunks())[Baroreflex]
     usable = [block for block in blocks if block.status != "withheld"]
@@ -134,3 +134,8 @@ def test_baroreflex_runs_on_the_bidmc_records_with_pressure(data, record):
     for block in usable:
         assert 70 < block.sap_mmhg < 200 and 0.03 < block.frequency < 0.15
         assert 0 < block.causal_gain < 40
+
+
+def test_baroreflex_is_withheld_for_the_bidmc_record_that_is_not_in_sinus_rhythm(data):
+    blocks = monitored(open_recording(data / "bidmc/bidmc41.hea").chunks())[Baroreflex]
+    assert [(b.reasons, b.causal_gain) for b in blocks] == [("too_many_bad_beats", None)] * 2

@@ -22,8 +22,10 @@ def test_strangers_are_seldom_called_coupled(data):
 def test_the_healthy_belt_recording_is_coupled_until_its_channels_are_parted(data):
     chunks = list(open_recording(data / "healthy/bio_resting_8min_100hz.csv", rate=100).chunks())
     assert all(w.all.coherence_hf_significant for w in monitored(chunks)[Rolling])
-    parted = [replace(c, t=c.t + 100 * (c.channel == "resp")) for c in chunks]
-    fits = [w.all for w in monitored(parted)[Rolling] if w.all.status != "withheld"]
+    fits = []
+    for delay_s in (60, 100, 140):
+        parted = [replace(c, t=c.t + delay_s * (c.channel == "resp")) for c in chunks]
+        fits += [w.all for w in monitored(parted)[Rolling] if w.all.status != "withheld"]
     assert np.mean([fit.coherence_hf for fit in fits]) < 0.08
 
 

@@ -65,14 +65,17 @@ def test_windows_end_on_the_hop_and_say_when_they_are_short():
 def test_coupling_is_significant_and_its_absence_is_not():
     coupled = simulated(REST)[Rolling]
     assert all(w.all.coherence_hf_significant and w.all.resp_to_rr_hf_significant for w in coupled)
-    apart = simulated(Scenario(duration_s=4 * 3600, ecg_hz=100, rsa_ins_ms=0, rsa_exp_ms=0))[
-        Rolling
-    ]
+    heart, lungs = (
+        simulate(Scenario(duration_s=4 * 3600, ecg_hz=100, breath_rate=18, seed=seed), chunk_s=600)
+        for seed in (0, 1)
+    )
+    strangers = (h if h.channel == "ecg" else b for h, b in zip(heart, lungs, strict=True))
+    apart = [w for w in monitored(strangers)[Rolling] if w.ins.status != "withheld"]
     for phase in ("all", "ins", "exp"):
         flags = [getattr(w, phase).coherence_hf_significant for w in apart]
         assert 0.005 < flags.count(True) / len(flags) < 0.1, phase
     levels = np.mean([[p.coherence_hf_threshold for p in (w.all, w.exp, w.ins)] for w in apart], 0)
-    assert levels[0] < levels[1] < levels[2]
+    assert 2 * max(levels[:2]) < levels[2]
     raw = np.mean([w.ins.coherence_hf - w.exp.coherence_hf for w in apart])
     assert abs(np.mean([w.ins_exp_difference_hf for w in apart])) < raw / 3
     assert np.mean([w.ins_exp_difference_hf_significant for w in apart]) < 0.1
