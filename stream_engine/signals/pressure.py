@@ -15,7 +15,7 @@ from stream_engine.arrays import Floats
 from stream_engine.jit import kernel
 from stream_engine.signals.stage import GAP_REASONS, Systoles, gap_notice
 
-SMOOTHING_S = 0.025  # quiets noise and mains, and takes under 1 mmHg off a sharp top
+SMOOTHING_S = 0.025  # quiets noise and mains, and takes about 1 mmHg off a sharp top
 MIN_PULSE_MMHG = 5.0  # less is the ripple of a closed or damped line
 MAX_MMHG = 300.0  # the pressure of a flush bag
 RISE_SHARE = 0.4  # of the recent pulses; dicrotic waves stay below

@@ -86,7 +86,7 @@ def inspect(faults: Any, frame: int, raw: Floats, first: int, fs: float) -> None
         if at_rail and abs(low - faults.mean) > RAIL_SHARE * (faults.high - faults.low):
             _note(faults, np.int64(CLIPPED), start - FRAME_S, end + FRAME_S)  # it began earlier
         elif end - faults.changed_t > FLAT_S:
-            _note(faults, np.int64(FLAT), faults.changed_t, end)
+            _note(faults, np.int64(FLAT), faults.changed_t - FRAME_S, end)
 
 
 @kernel

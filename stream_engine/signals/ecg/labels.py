@@ -19,8 +19,9 @@ from stream_engine.signals.ecg.outbox import BEAT, post
 from stream_engine.signals.ecg.shapes import BLEND_BEATS, SAME_SHAPE, SHAPE, TEMPLATES, likeness
 from stream_engine.signals.stage import ECTOPIC, EXTRA, IRREGULAR, MISSED, NOISY, NORMAL
 
-# Distance from a template is one less the likeness, plus a little for a difference in size.
+# Distance from a template is one less the likeness, plus terms for size and for sharpness.
 SIZE_DISTANCE = 0.15
+BLUNT_DISTANCE = 14.0  # ventricular and fusion beats are wider, however like in outline
 ODD_LEAST = 0.17  # the distance tolerated in the cleanest signal,
 ODD_TIMES = 4.0  # plus this many times the subject's usual distance,
 ODD_MOST = 0.55  # up to this
@@ -32,6 +33,7 @@ REPEATED_WEIGHT = 1.5  # a shape seen only once is nobody's normal
 ADOPT_BEATS = 5.0
 ADOPT_PACE = 0.12  # how far from the normal interval the first beat of such a run may come
 P_WAVE_LOSS = 0.3  # nor may the P wave vanish with the old shape
+TACHYCARDIA = 0.8  # nor may the intervals shrink to this share
 ADOPT_ANYWAY_BEATS = 50.0
 CONDUCTED = 0.6  # a shape that comes in runs, behind P waves, needs no such wait
 NOISY_PROMINENCE = 10.0  # an odd beat no clearer of the background than this may be only noise
@@ -40,9 +42,10 @@ NOISY_PROMINENCE = 10.0  # an odd beat no clearer of the background than this ma
 EARLY_LEAST = 0.08  # tolerated in the steadiest rhythm,
 EARLY_TIMES = 1.8  # plus this many times the subject's usual swing,
 EARLY_MOST = 0.25  # up to this
-REBOUND = 0.75  # in tolerances: breathing shortens intervals by degrees, ectopy for one beat
-RUN_LEAST = 0.22  # this early, and a share of the tolerance more, needs no rebound: a run may begin
-RUN_TIMES = 0.5
+# In tolerances. Breathing shortens intervals by degrees; an ectopic makes a dip of one interval.
+REBOUND = 0.7  # the least on each side of a dip,
+DIP = 2.0  # and on both together
+RUN = 1.6  # so early a beat needs no rebound: a run may begin
 EXTRA_SUM = 1.25  # two intervals that make no more than one normal interval
 LATE = 1.5  # times the normal interval, plus some swings: a pause or an undetected beat
 LATE_TIMES = 3.0
@@ -57,6 +60,7 @@ LABELLER = np.dtype(
         ("rr_s", "f8"),
         ("kind", "i8"),  # its template
         ("strength", "f8"),
+        ("sharpness", "f8"),
         ("prominence", "f8"),
         ("p_wave", "f8"),
         ("shape", "f8", SHAPE),
@@ -64,7 +68,8 @@ LABELLER = np.dtype(
         ("was_sound", "i8"),  # whether the beat before was normal, fibrillation aside
         ("was_alike", "i8"),  # whether it had the normal shape
         ("run", "i8"),  # beats in a row of one template
-        ("run_began_on_time", "i8"),
+        ("run_began_on_time", "i8"),  # these two date from the first beat after a normal shape
+        ("run_pace_s", "f8"),  # the normal interval then
         ("adopted", "i8"),
         ("normal", "i8"),  # the template that the last beat of normal shape was judged by
         ("distance", "f8"),  # usual for a normal beat
@@ -102,14 +107,18 @@ def _sinus(templates: Any) -> int:
 def _distance(beat: Any, template: Any) -> float:
     alike = template.polarity * likeness(beat.shape, template.shape)
     size = math.log(beat.strength / template.strength)
-    return float(1 - alike + SIZE_DISTANCE * min(size**2, 1.0))
+    blunter = max(0.0, 1 - beat.sharpness / template.sharpness)
+    return float(1 - alike + SIZE_DISTANCE * min(size**2, 1.0) + BLUNT_DISTANCE * blunter**2)
 
 
 @kernel
 def _has_taken_over(beat: Any, template: Any) -> bool:
     """Whether the beat's own template is, for now, how this heart conducts its sinus beats."""
-    if beat.run == 1:
+    if beat.was_alike:
         beat.run_began_on_time = not abs(1 - beat.rr_s / beat.normal_rr_s) > ADOPT_PACE
+        beat.run_pace_s = beat.normal_rr_s
+    if beat.rr_s < TACHYCARDIA * beat.run_pace_s:
+        return bool(beat.run >= ADOPT_ANYWAY_BEATS)
     if template.weight > ADOPT_BEATS and min(template.p_wave, template.repeats) > CONDUCTED:
         return True
     is_likely = beat.run_began_on_time and template.p_wave > beat.rhythm.p_wave - P_WAVE_LOSS
@@ -146,14 +155,14 @@ def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
     rebound = early if math.isnan(next_rr_s) else 1 - beat.rr_s / next_rr_s
     suspicion = (early + min(rebound, 2 * early + tolerance)) / 2 / tolerance
     is_alike = _is_alike(beat, templates, min(suspicion, 1.0) if suspicion > 0 else 0.0)
-    if early > tolerance:
-        if beat.was_sound and beat.rr_s + next_rr_s < EXTRA_SUM * beat.normal_rr_s:
-            return EXTRA, is_alike
-        if rebound > REBOUND * tolerance:
-            return ECTOPIC, is_alike
+    is_between = beat.was_sound and beat.rr_s + next_rr_s < EXTRA_SUM * beat.normal_rr_s
+    if is_between and early > tolerance:
+        return EXTRA, is_alike
+    if min(early, rebound) > REBOUND * tolerance and early + rebound > DIP * tolerance:
+        return ECTOPIC, is_alike
     if 1 - beat.rr_s / beat.last_rr_s > EARLY_MOST and rebound > EARLY_MOST:
         return ECTOPIC, is_alike  # atrial bigeminy leaves no normal interval to compare with
-    if early > RUN_LEAST + RUN_TIMES * tolerance and (beat.was_sound or rebound > -tolerance):
+    if early > RUN * tolerance and (beat.was_sound or rebound > -tolerance):
         return ECTOPIC, is_alike
     if not is_alike:
         return NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC, is_alike
@@ -212,6 +221,7 @@ def admit(beat: Any, templates: Any, kind: int, new: Any, outbox: Any) -> None:
     beat.run = beat.run + 1 if kind == beat.kind else 1
     beat.t, beat.rr_s, beat.kind, beat.waiting = new.t, rr_s, kind, True
     beat.strength, beat.prominence = new.strength, new.strength / new.background
+    beat.sharpness = new.sharpness
     beat.p_wave = watch_p_wave(beat.rhythm, new.lead_in, kind == beat.normal)
     for k in range(SHAPE):
         beat.shape[k] = new.shape[k]

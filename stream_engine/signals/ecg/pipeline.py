@@ -109,7 +109,7 @@ def _accept(state: Any, beat: Any) -> None:
         post(state.outbox, float(GAP_END), usable_t, np.nan, float(state.gap))
         state.gap = NO_GAP
     post(state.outbox, float(MARK), beat.t, np.nan, 0.0)
-    kind = learn(state.templates, beat.shape, beat.strength)
+    kind = learn(state.templates, beat)
     follow(state.track, beat, kind == state.labeller.normal)
     admit(state.labeller, state.templates, kind, beat, state.outbox)
     state.settled = beat.t - TICK_S

@@ -38,6 +38,8 @@ ON_TIME_WIDTH = 0.075  # share of the usual interval, in a steady rhythm
 SPREAD_WEIGHT = 1.2  # an unsteady rhythm widens and lowers that reward
 EARLY = 0.7  # share of the usual interval below which a beat is a surprise
 EARLY_WEIGHT = 4.0
+CLEAN_RHYTHM = 0.4  # the share of those two that counts where there is no noise,
+NOISY_BACKGROUND = 0.06  # rising with the background, as a share of the usual beat
 CROWDED_S = 0.3  # few hearts beat again sooner
 CROWDED_WEIGHT = 2.1
 
@@ -132,6 +134,7 @@ def _timing(track: Any, t: float, strength: float, sharpness: float, beat: Any) 
     width = ON_TIME_WIDTH + SPREAD_WEIGHT * track.spread
     score = ON_TIME_WEIGHT * ON_TIME_WIDTH / width / (1 + ((ratio - 1) / width) ** 2)
     score -= EARLY_WEIGHT * max(0.0, EARLY - ratio)
+    score *= min(1.0, CLEAN_RHYTHM + beat.background / (NOISY_BACKGROUND * track.level))
     score -= CROWDED_WEIGHT * max(0.0, CROWDED_S - rr_s) / (CROWDED_S - REFRACTORY_S)
     in_t_wave = min(1.0, (_t_wave_end_s(track) - rr_s) / T_WAVE_FADE_S)
     if in_t_wave > 0:

@@ -25,6 +25,7 @@ TEMPLATE = np.dtype(
         ("shape", "f8", SHAPE),
         ("weight", "f8"),
         ("strength", "f8"),  # height of its hump in the envelope
+        ("sharpness", "f8"),
         ("polarity", "f8"),  # -1 once the lead has been turned over
         ("earliness", "f8"),  # running means over its beats: how much sooner than the next one,
         ("p_wave", "f8"),  # how like the usual P wave the stretch before,
@@ -62,8 +63,9 @@ def cut(wave: Floats, centre: float, shape: Floats) -> None:
 
 
 @kernel
-def learn(templates: Any, shape: Floats, strength: float) -> int:
+def learn(templates: Any, beat: Any) -> int:
     """Blend a beat into its template, or let it replace the least used. Gives the template."""
+    shape = beat.shape
     chosen, least, most_weight = -1, 0, 0.0
     for k in range(TEMPLATES):
         template = templates[k]
@@ -83,5 +85,6 @@ def learn(templates: Any, shape: Floats, strength: float) -> int:
     for k in range(SHAPE):
         template.shape[k] = (1 - share) * template.shape[k] + signed * shape[k]
     _normalise(template.shape)
-    template.strength += share * (strength - template.strength)
+    template.strength += share * (beat.strength - template.strength)
+    template.sharpness += share * (beat.sharpness - template.sharpness)
     return chosen
