@@ -30,6 +30,7 @@ class LogSink:
         self._unshown: dict[str, Rolling] = {}
         self._writing: asyncio.Future[None] | None = None
         self._missed = 0
+        self._turn = asyncio.Lock()
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
         async for batch in batches:
@@ -38,6 +39,10 @@ class LogSink:
 
     async def say(self, *lines: str) -> None:
         """Write lines, each after the time of day. While nobody reads, they are only counted."""
+        async with self._turn:
+            await self._write(lines)
+
+    async def _write(self, lines: tuple[str, ...]) -> None:
         if self._writing and not self._writing.done():
             self._missed += len(lines)
             return
