@@ -35,13 +35,14 @@ from tests.support import Mosquitto, wait_until
 PACKET_S = 0.5
 LEAD_IN_S = 300
 STAGGER_S = 60  # the period of the surrogate tests
+SETTLE_S = 10  # not timed: every subject resumes at once after waiting for the others' lead-in
 PEOPLE = 25  # distinct signals, shared among the subjects
 TARGET_MS = 250
 CORES = sorted(os.sched_getaffinity(0))
 TIMINGS = {
     "spread": "subjects began at different times",
+    "together": "subjects began within one packet's time, so their windows end together",
     "aligned": "all packets are sent, and all windows end, at the same instant",
-    "identical": "as aligned, with one signal for all: the same packet completes every window",
 }
 
 
@@ -66,12 +67,11 @@ def person(seed, seconds):
 class Subject:
     def __init__(self, number, count, seconds, timing):
         self.name = f"bed{number}"
-        seed = 0 if timing == "identical" else number % PEOPLE
-        self.steps, self.payloads, self.completes = person(seed, LEAD_IN_S + STAGGER_S + seconds)
-        spread = timing == "spread"
+        length_s = LEAD_IN_S + STAGGER_S + SETTLE_S + seconds
+        self.steps, self.payloads, self.completes = person(number % PEOPLE, length_s)
         stagger = np.random.default_rng(number).integers(STAGGER_S / PACKET_S)
-        self.first = int(LEAD_IN_S / PACKET_S + spread * stagger)
-        self.offset_s = spread * PACKET_S * number / count
+        self.first = int(LEAD_IN_S / PACKET_S + (timing == "spread") * stagger)
+        self.offset_s = (timing != "aligned") * PACKET_S * number / count
         self.sent = {}
 
     def lead_in(self):
@@ -80,7 +80,10 @@ class Subject:
 
 
 class Listener(Peer):
+    rows = 0
+
     def hear(self, message):
+        self.rows += message.topic.endswith("rolling")
         self.heard.append((message.timestamp, message.topic, message.payload))
 
     def parsed(self, kind):
@@ -90,7 +93,7 @@ class Listener(Peer):
 def send_in_real_time(sender, subjects, seconds):
     """Returns how far the sender itself fell behind at worst."""
     began, behind_s = time.monotonic(), 0.0
-    for tick in range(int(seconds / PACKET_S)):
+    for tick in range(int((SETTLE_S + seconds) / PACKET_S)):
         for subject in subjects:
             early_s = began + tick * PACKET_S + subject.offset_s - time.monotonic()
             behind_s = max(behind_s, -early_s)
@@ -126,7 +129,7 @@ def measure(broker, subjects, seconds):
             for subject in subjects:
                 sender.send(subject.name, subject.lead_in())
             rows = sum(step < s.first for s in subjects for step in s.completes.values())
-            wait_until(lambda: sum(m[1].endswith("rolling") for m in listener.heard) >= rows, 900)
+            wait_until(lambda: listener.rows >= rows, 900)
             time.sleep(2)
             pid = service.process.pid
             print(f"measuring process {pid} for {seconds} s", file=sys.stderr)
@@ -140,7 +143,7 @@ def measure(broker, subjects, seconds):
         1000 * (heard.get((subject.name, t), np.inf) - subject.sent[step])
         for subject in subjects
         for t, step in subject.completes.items()
-        if step in subject.sent
+        if step in subject.sent and step >= subject.first + SETTLE_S / PACKET_S
     ]
     final = {status["subject"]: status for _, status in listener.parsed("status")}
     p50, p99, worst = np.percentile(latencies_ms, [50, 99, 100], method="higher")
