@@ -33,7 +33,8 @@ SIZE_MISMATCH = 0.21  # likeness lost for each e-fold between the size of a hump
 
 WAKE_S = 0.42  # the top of a T wave comes this soon after its complex,
 WAKE_SHARPNESS = 0.7  # and has less than this share of its sharpness
-STEP_SHARE = 0.85  # of the way travelled: a complex comes back, and an electrode's pop does not
+STEP_SHARE = 0.9  # of the way travelled: a complex comes back, and an electrode's pop does not
+STEP_STRIDE = 4  # samples: one period of the ringing that the low-pass adds to a step
 EDGE_S = 0.03  # a hump nearer to an end of the recording is made by that end
 
 LEAD_IN = 12  # points, two samples apart, of the stretch where a P wave would be
@@ -67,11 +68,12 @@ CANDIDATES = np.dtype(
 @kernel
 def _height(smooth: Any, hump: int) -> float:
     """How far the ECG goes out and back around a hump; zero for a step."""
-    start, stop, stride = hump - SHAPE // 2, hump + SHAPE // 2, 2
-    travelled, above, below = 0.0, 0.0, 0.0
+    start, stop = hump - SHAPE // 2, hump + SHAPE // 2
     climb = smooth[stop] - smooth[start]
-    for i in range(start, stop, stride):
-        travelled += abs(smooth[i + stride] - smooth[i])
+    travelled = above = below = 0.0
+    for i in range(start, stop, STEP_STRIDE):
+        travelled += abs(smooth[i + STEP_STRIDE] - smooth[i])
+    for i in range(start, stop):
         off_line = smooth[i] - smooth[start] - climb * (i - start) / SHAPE
         above, below = max(above, off_line), min(below, off_line)
     return above - below if abs(climb) < STEP_SHARE * travelled else 0.0

@@ -14,6 +14,8 @@ from stream_engine.signals.stage import Beats, gap_notice
 FLUSH_S = 1.0  # carries the last sample through the filters
 ROWS_A_FRAME = 3  # a mark, a beat and both edges of a gap, once in each refractory period
 
+_NO_TIMES, _NO_LABELS = np.empty(0), np.empty(0, np.int8)
+
 
 class BeatDetector:
     """Finds and labels the beats of one ECG lead. A `Stage[Beats]`.
@@ -57,6 +59,8 @@ class BeatDetector:
         return self._beats(rows[:count])
 
     def _beats(self, rows: Floats) -> Beats:
+        if not len(rows):
+            return Beats(_NO_TIMES, _NO_TIMES, _NO_TIMES, _NO_LABELS, [])
         kind, t, rr_s, code = rows[:, 0], rows[:, 1] + self._t0, rows[:, 2], rows[:, 3]
         is_beat = kind == BEAT
         notices = [

@@ -65,7 +65,7 @@ def inspect(faults: Any, frame: int, raw: Floats, first: int, fs: float) -> None
             repeats += change == 0
             step = min(step, change if change > 0 else np.inf)
         else:
-            _note(faults, np.int64(MISSING), (first + i) / fs, (first + i + 1) / fs)
+            _note(faults, MISSING, (first + i) / fs, (first + i + 1) / fs)
         before = value
     if repeats == 0:  # fast mains takes only large steps too, but never stands still
         step = 0.0
@@ -84,9 +84,9 @@ def inspect(faults: Any, frame: int, raw: Floats, first: int, fs: float) -> None
     if low == high:
         at_rail = low == faults.low or high == faults.high
         if at_rail and abs(low - faults.mean) > RAIL_SHARE * (faults.high - faults.low):
-            _note(faults, np.int64(CLIPPED), start - FRAME_S, end + FRAME_S)  # it began earlier
+            _note(faults, CLIPPED, start - FRAME_S, end + FRAME_S)  # it began earlier
         elif end - faults.changed_t > FLAT_S:
-            _note(faults, np.int64(FLAT), faults.changed_t - FRAME_S, end)
+            _note(faults, FLAT, faults.changed_t - FRAME_S, end)
 
 
 @kernel

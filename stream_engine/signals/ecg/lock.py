@@ -8,8 +8,6 @@ are reported only after such a family of humps has been seen.
 import math
 from typing import Any
 
-import numpy as np
-
 from stream_engine.jit import kernel
 from stream_engine.signals.ecg.candidates import QUEUE
 from stream_engine.signals.ecg.filters import background
@@ -44,7 +42,7 @@ def heartbeat_interval(queue: Any, traces: Any, number: int) -> float:
     one = queue.ring[number % QUEUE]
     if one.in_wake or one.sharpness < LEAST_SHARPNESS:
         return math.nan
-    clear = one.strength / background(traces, one.t, np.int64(BACKGROUND_FRAMES))
+    clear = one.strength / background(traces, one.t, BACKGROUND_FRAMES)
     is_plain = clear > MOST_PROMINENCE and one.sharpness > OPENING_SHARPNESS
     if is_plain and APART_S < one.t < OPENING_S:
         return USUAL_RR_S
@@ -63,7 +61,7 @@ def heartbeat_interval(queue: Any, traces: Any, number: int) -> float:
         if other.in_wake or alike < TWIN_LIKENESS or other.strength > TWIN_SIZE * one.strength:
             certainty -= RIVAL_COST
         else:
-            other_clear = other.strength / background(traces, other.t, np.int64(BACKGROUND_FRAMES))
+            other_clear = other.strength / background(traces, other.t, BACKGROUND_FRAMES)
             prominence = min(clear, other_clear, MOST_PROMINENCE) / NOISE_PROMINENCE
             closeness = (1 - TWIN_LIKENESS) / max(1 - alike, 0.01)
             support = CLEAR_WEIGHT * math.log(prominence) + ALIKE_WEIGHT * math.log(closeness)

@@ -40,6 +40,8 @@ TRUST_GAIN = 0.2  # trust is the recent share of sure beats
 FIRST_TRUST = 1.7  # enough to last until there is a template to match
 TRUSTED = 0.5  # above this, a sure beat keeps the lock
 DOUBTED = 0.4  # below this, only sure beats are reported
+JOLT = 1.8  # times the usual height: an unsure beat on so large a swing opens a gap,
+SHAKEN = 0.75  # if trust is below this
 
 SILENCE_S = 4.0  # two beats at 30 a minute; the lock is lost after it
 SWAMPED_S = 2.0  # in loud noise a gap opens this soon
@@ -100,6 +102,9 @@ def _accept(state: Any, beat: Any) -> None:
     state.trust += TRUST_GAIN * (is_sure - state.trust)
     if is_sure and state.trust > TRUSTED:
         state.sure_t = beat.t
+    is_jolt = beat.height > JOLT * state.track.stature * state.track.level
+    if not is_sure and is_jolt and state.trust < SHAKEN:
+        _open_gap(state, state.track.t + REFRACTORY_S, MOTION)
     if not is_sure and (state.trust < DOUBTED or state.gap == MOTION):
         return
     if state.gap != NO_GAP:
@@ -161,11 +166,11 @@ def _mind_lock(state: Any, due_t: float) -> None:
         for k in range(TEMPLATES):
             state.templates[k].weight = 0.0
         state.locked = state.in_wake = 0
-        _open_gap(state, track.t + REFRACTORY_S, np.int64(MOTION))
+        _open_gap(state, track.t + REFRACTORY_S, MOTION)
     heard_t = min(state.sure_t, state.settled) if state.gap == NO_GAP else state.sure_t
     is_lost = due_t - heard_t > SILENCE_S
     if is_lost or (state.locked and due_t - track.t > max(SWAMPED_S, 2 * track.rr_s)):
-        is_loud = background(state.traces, due_t, np.int64(LOUD_FRAMES)) > LOUD * track.level > 0
+        is_loud = background(state.traces, due_t, LOUD_FRAMES) > LOUD * track.level > 0
         if is_lost or (is_loud and track.t > 0):
             _open_gap(state, track.t + REFRACTORY_S, MOTION if is_loud else LEAD_OFF)
         state.locked &= not is_lost
@@ -214,7 +219,7 @@ def run(
         if has_ended:
             release(state.labeller, state.templates, np.nan, state.outbox)
             if state.track.t < 0:
-                _open_gap(state, 0.0, np.int64(LEAD_OFF))
+                _open_gap(state, 0.0, LEAD_OFF)
             state.settled = max(state.settled, end_t)
         count = collect(state.outbox, rows, count)
     return count

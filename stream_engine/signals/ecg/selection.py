@@ -100,7 +100,7 @@ TRACK = np.dtype(
 @kernel
 def weigh(track: Any, traces: Any, candidate: Any) -> None:
     """Set a candidate's own evidence of being a beat."""
-    candidate.background = background(traces, candidate.t, np.int64(BACKGROUND_FRAMES))
+    candidate.background = background(traces, candidate.t, BACKGROUND_FRAMES)
     threshold = (
         LEVEL_SHARE * track.level
         + BACKGROUND_SHARE * candidate.background

@@ -47,6 +47,17 @@ def test_a_fault_is_one_gap_with_no_beats_in_it(fault, length_s):
     assert (found.label[found.t > end_s + 4] == NORMAL).all()
 
 
+def test_jolts_larger_than_the_beats_are_marked_as_motion():
+    times = beat_times(80)
+    samples = draw(times)
+    samples[30 * FS : 50 * FS] += 2 * np.interp(np.arange(20 * FS), 20 * np.arange(FS), noise(FS))
+    found = detect(samples, FS)
+    assert {notice.reason for notice in found.notices} == {"motion"}
+    assert 29 < found.notices[0].t < 33 and 48 < found.notices[-1].t < 55
+    assert np.sum(found.label[(found.t > 30) & (found.t < 50)] == NORMAL) < 4
+    assert all_found(times[times > 55], found)
+
+
 def test_one_missing_sample_is_a_gap_that_costs_one_interval():
     times = beat_times(40)
     samples, where = draw(times), round((times[20] + 0.45) * FS)
@@ -61,7 +72,7 @@ def test_one_missing_sample_is_a_gap_that_costs_one_interval():
 def test_a_flat_start(flat_s):
     times = beat_times(30)
     found = detect(np.r_[np.zeros(flat_s * FS), 500 + draw(times)], FS)
-    assert all_found(times[times > 4] + flat_s, found) and none_invented(times + flat_s, found)
+    assert all_found(times[2:] + flat_s, found) and none_invented(times + flat_s, found)
 
 
 @pytest.mark.parametrize(
