@@ -10,8 +10,9 @@ from stream_engine.signals.ecg.filters import FRAME_S, LARGEST
 from stream_engine.signals.stage import GAP_REASONS
 
 REASONS = tuple(GAP_REASONS)
+# Numba would compile a kernel once more for each plain int constant passed to it.
 MISSING, FLAT, CLIPPED, LEAD_OFF, MOTION = (
-    REASONS.index(name) for name in ("missing", "flat", "clipped", "lead_off", "motion")
+    np.int64(REASONS.index(name)) for name in ("missing", "flat", "clipped", "lead_off", "motion")
 )
 
 FLAT_S = 1.5  # even a noise-free ECG at 30 a minute rests for less
@@ -45,7 +46,7 @@ def prepare_faults(faults: Any) -> None:
 
 
 @kernel
-def _note(faults: Any, reason: int, start: float, end: float) -> None:
+def _note(faults: Any, reason: np.int64, start: float, end: float) -> None:
     if start > faults.end + MERGE_S:
         faults.reason, faults.start = reason, start
     faults.end = max(faults.end, end)

@@ -123,10 +123,10 @@ def time_of(traces: Any, index: float) -> float:
 
 
 @kernel
-def background(traces: Any, t: float, reach: int) -> float:
+def background(traces: Any, t: float, reach: np.int64) -> float:
     """The envelope between humps, over `reach` frames on the noisier side of a time."""
     frame = int((t * RATE_HZ + KEPT - ENVELOPE_END) / FRAME)
-    start, stop = max(frame - reach + 1, 0), min(frame + 1 + reach, traces.frames)
+    start, stop = max(frame + 1 - int(reach), 0), min(frame + 1 + int(reach), traces.frames)
     before = after = 0.0
     for k in range(start, frame + 1):
         before += traces.troughs[k % TROUGHS]

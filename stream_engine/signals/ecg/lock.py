@@ -8,6 +8,8 @@ are reported only after such a family of humps has been seen.
 import math
 from typing import Any
 
+import numpy as np
+
 from stream_engine.jit import kernel
 from stream_engine.signals.ecg.candidates import QUEUE
 from stream_engine.signals.ecg.filters import background
@@ -20,7 +22,7 @@ TWIN_SIZE = 1.7  # ratio of strengths
 OVERSHADOWED = 0.4  # of a hump close by: this one is then its P or T wave
 NEARBY_S = 0.8
 LEAST_SHARPNESS = 0.25  # that of a 5 Hz sine; the widest complex has more
-BACKGROUND_FRAMES = 10
+BACKGROUND_FRAMES = np.int64(10)
 
 # Each twin adds to the certainty by how clear and how alike the pair is. Each other hump as large
 # takes from it. One twin is enough in a clean signal; white noise falls short for hours on end.

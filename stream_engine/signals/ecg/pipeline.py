@@ -46,7 +46,7 @@ SHAKEN = 0.75  # if trust is below this
 SILENCE_S = 4.0  # two beats at 30 a minute; the lock is lost after it
 SWAMPED_S = 2.0  # in loud noise a gap opens this soon
 LOUD = 0.12  # background over the usual beat, which tells motion from a detached lead
-LOUD_FRAMES = 16
+LOUD_FRAMES = np.int64(16)
 T_WAVES = 4  # so many beats in a row behind steeper humps are T waves, and the lock is wrong
 GAP_LAG_S = 2.5  # a gap's end can be dated this far before the beat that proves it
 P_WAVE_SIZE = 0.3  # when beats stop, humps this much weaker and blunter are P waves going on alone
@@ -87,7 +87,7 @@ def new_state() -> Any:
 
 
 @kernel
-def _open_gap(state: Any, t: float, reason: int) -> None:
+def _open_gap(state: Any, t: float, reason: np.int64) -> None:
     release(state.labeller, state.templates, np.nan, state.outbox)
     if state.gap == NO_GAP:
         state.gap = reason
