@@ -146,7 +146,7 @@ class Notice:
     reason: Annotated[str | None, "The cause as a code, such as 'flat' for a gap"] = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PhaseResult:
     """The gapped fit of one phase: means over LF and HF, and the value at the breathing rate."""
 
@@ -190,7 +190,7 @@ class PhaseResult:
     rr_to_resp_breath_significant: Significant = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Rolling:
     """Coupling over one sliding window, for all samples, inspiration and expiration (Fonseca)."""
 

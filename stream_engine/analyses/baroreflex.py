@@ -55,8 +55,8 @@ class BaroreflexAnalysis(BlockAnalysis):
         doubts, _ = block.screen()
         doubts.add("no_pressure", withhold=not np.isfinite(sap_mmhg).any())
         for reason, points in (("too_many_bad_beats", block.nn_ms), ("poor_signal", sap_mmhg)):
-            caution, withhold = (bool(np.isnan(points).mean() > limit) for limit in BAD_SHARE)
-            doubts.add(reason, caution=caution, withhold=withhold and not doubts.withheld)
+            if not doubts.withheld:
+                doubts.grade(reason, float(np.isnan(points).mean()), BAD_SHARE)
         series = detrend(np.array([bridge(sap_mmhg), bridge(block.nn_ms)]))
         usable = np.isfinite([sap_mmhg, block.nn_ms])
         order = None if doubts.withheld else self._order(series, usable[0] & usable[1])

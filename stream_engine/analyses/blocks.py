@@ -17,7 +17,7 @@ from stream_engine.arrays import Codes, Floats
 from stream_engine.events import Baroreflex, Channel, Epoch, Event, Granger
 from stream_engine.findings import TIME_DECIMALS
 from stream_engine.models import hrv
-from stream_engine.models.preprocess import bridge, detrend, sample_at
+from stream_engine.models.preprocess import bridge, detrend, finite_extent, sample_at
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import GRID_HZ
@@ -153,7 +153,7 @@ def beat_series(series: Series, block: Block) -> BeatSeries:
         _screen_repairs(doubts, "poor_signal", flow)
         rr_ms = bridge(nn_ms)
         values = detrend(np.array([bridge(flow), rr_ms]))
-        spread = values.std(axis=1, keepdims=True)
+        spread = np.sqrt(np.vecdot(values, values) / len(rr_ms))[:, None]
         doubts.add("singular_fit", withhold=not spread.all())
         if not doubts.withheld:
             return BeatSeries(doubts, heart_rate, breaths, values / spread, 1000 / rr_ms.mean())
@@ -161,8 +161,7 @@ def beat_series(series: Series, block: Block) -> BeatSeries:
 
 
 def _screen_repairs(doubts: Doubts, reason: str, points: Floats) -> None:
-    share = float(np.isnan(points).mean())
-    doubts.add(reason, caution=share > REPAIRED_SHARE[0], withhold=share > REPAIRED_SHARE[1])
+    doubts.grade(reason, 1 - finite_extent(points)[2] / max(len(points), 1), REPAIRED_SHARE)
 
 
 def _respace(block: Block) -> tuple[Floats, Floats]:

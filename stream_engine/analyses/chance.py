@@ -137,7 +137,7 @@ def _row_factors(signals: Signals, fit: PhaseFit, estimator: str) -> tuple[Float
     """The rows that flow, RR and the phase mask each allow."""
     in_phase = (signals.phase == fit.phase) | (fit.phase == ANY_PHASE)
     return (
-        whole_rows(signals.flow_usable, fit.order),
-        whole_rows(signals.rr_usable, fit.order),
+        whole_rows(signals.usable[0], fit.order),
+        whole_rows(signals.usable[1], fit.order),
         phase_rows(in_phase, fit.order, estimator),
     )

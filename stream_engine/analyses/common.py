@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -35,11 +35,17 @@ class Doubts:
 
     def add(self, reason: str, *, caution: bool = False, withhold: bool = False) -> None:
         """Record the reason if either condition holds. Once withheld, only causes are listed."""
+        if not (caution or withhold):
+            return
         if withhold and not self.withheld:
             self.status, self.reasons = "withheld", reason
-        elif (withhold or (caution and not self.withheld)) and reason not in self.reasons:
+        elif (withhold or not self.withheld) and reason not in self.reasons:
             self.status = "withheld" if withhold else "caution"
             self.reasons = f"{self.reasons};{reason}" if self.reasons else reason
+
+    def grade(self, reason: str, share: float, limits: tuple[float, float]) -> None:
+        """Caution if the share passes the first limit, and withhold if it passes the second."""
+        self.add(reason, caution=share > limits[0], withhold=share > limits[1])
 
     def screen_rhythm(self, irregular_share: float, sdnn_ms: float) -> None:
         self.add("irregular_rhythm", withhold=irregular_share >= IRREGULAR_SHARE)
@@ -110,25 +116,28 @@ def count_beats(rr_ms: Floats, label: Codes) -> tuple[float, float, float, float
 
 
 @kernel
-def _round_significant(values: Floats) -> tuple[Floats, bool]:
+def round_significant(values: Floats) -> Floats:
     rounded = np.empty(len(values))
-    finite = True
     for i, value in enumerate(values):
-        finite &= np.isfinite(value)
         scale, size = 10.0**SIGNIFICANT_DIGITS, abs(value)
         while 0 < size * scale < 10.0 ** (SIGNIFICANT_DIGITS - 1):
             scale *= 10
         while scale > 1 and size * scale >= 10.0**SIGNIFICANT_DIGITS:
             scale /= 10
         rounded[i] = np.rint(value * scale) / scale
-    return rounded, finite
+    return rounded
+
+
+def without_nan(values: Floats) -> list[float | None]:
+    numbers: list[Any] = values.tolist()
+    if math.isfinite(sum(numbers)):
+        return numbers
+    return [number if math.isfinite(number) else None for number in numbers]
 
 
 def reported(values: Floats) -> list[float | None]:
     """Numbers as events carry them: without digits that are only rounding, and None for NaN."""
-    rounded, finite = _round_significant(values.ravel())
-    numbers: list[float | None] = rounded.tolist()
-    return numbers if finite else [v if math.isfinite(v) else None for v in rounded.tolist()]
+    return without_nan(round_significant(values.ravel()))
 
 
 def exceeding(values: list[float | None], levels: list[float | None]) -> list[bool | None]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_engine.analyses.window import Signals
-from stream_engine.arrays import Codes, Flags, Floats, Ints
-from stream_engine.jit import kernel
+from stream_engine.arrays import Codes, Flags, Floats
+from stream_engine.jit import kernel, summing_kernel
 from stream_engine.models.coupling import band_midpoints, lag_table
-from stream_engine.models.least_squares import aic_order, solve
+from stream_engine.models.least_squares import aic_order, solve, whole_rows
 from stream_engine.settings import ROWS_PER_LAG, RollingSettings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
@@ -25,8 +25,6 @@ class Bands:
         bands = [settings.lf_hz, settings.hf_hz, (0.0, 0.0)]
         frequencies, self.edges = band_midpoints(bands, BAND_STEP_HZ)
         self._table = lag_table(frequencies / GRID_HZ, highest)
-
-    edges: Ints
 
     def table(self, breath_rate: float) -> Floats:
         return _with_last_frequency(self._table, breath_rate / 60 / GRID_HZ)
@@ -53,37 +51,36 @@ class PhaseFit:
 def fit_phase(signals: Signals, phase: int, settings: RollingSettings, *, dry: bool) -> PhaseFit:
     """Fit one phase, or with `dry` only count its rows."""
     strict = settings.estimator == "strict"
-
-    def weigh(order: int) -> tuple[Floats, int, bool]:
-        weights, rows = _rows(
-            signals.flow_usable, signals.rr_usable, signals.phase, phase, order, order * strict
-        )
-        return weights, rows, rows >= max(settings.min_rows, ROWS_PER_LAG * order)
-
-    if settings.order == "aic":
-        # Rows shrink as the order grows, so AIC chooses among the orders that leave enough.
-        order = next((p for p in range(settings.max_order, 1, -1) if weigh(p)[2]), 1)
-        if order > 1 and not dry:
-            order = aic_order(signals.flow, signals.rr_ms, weigh(order)[0], order)
-    else:
-        order = settings.order
-    weights, rows, enough = weigh(order)
-    if dry or not enough:
+    order = _aic_order(signals, phase, settings) if settings.order == "aic" else settings.order
+    weights, rows = _rows(signals.usable, signals.phase, phase, order, strict)
+    if dry or rows < _fewest_rows(settings, order):
         return PhaseFit(phase, order, rows)
     return PhaseFit(phase, order, rows, solve(signals.flow, signals.rr_ms, weights, order))
 
 
-@kernel
-def _rows(
-    flow_usable: Flags, rr_usable: Flags, phases: Codes, phase: int, order: int, phase_lags: int
-) -> tuple[Floats, int]:
-    """Row weights and their count: `whole_rows` of both signals and of the phase, in one pass."""
-    weights = np.empty(len(phases))
-    usable_run = phase_run = rows = 0
+def _fewest_rows(settings: RollingSettings, order: int) -> int:
+    return max(settings.min_rows, ROWS_PER_LAG * order)
+
+
+def _aic_order(signals: Signals, phase: int, settings: RollingSettings) -> int:
+    """Rows shrink as the order grows, so AIC chooses among the orders that leave enough."""
+    strict = settings.estimator == "strict"
+    for order in range(settings.max_order, 1, -1):
+        weights, rows = _rows(signals.usable, signals.phase, phase, order, strict)
+        if rows >= _fewest_rows(settings, order):
+            return aic_order(signals.flow, signals.rr_ms, weights, order)
+    return 1
+
+
+@summing_kernel
+def _rows(usable: Flags, phases: Codes, phase: int, order: int, strict: bool) -> tuple[Floats, int]:
+    """The weights of the rows that both signals and the phase allow, and their count."""
+    allowed = np.empty(len(phases), np.bool_)
     for t in range(len(phases)):
-        usable_run = (usable_run + 1) * (flow_usable[t] & rr_usable[t])
-        phase_run = (phase_run + 1) * ((phase == ANY_PHASE) | (phases[t] == phase))
-        whole = (usable_run > order) & (phase_run > phase_lags)
-        weights[t] = whole
-        rows += whole
-    return weights, rows
+        inside = (phase == ANY_PHASE) | (phases[t] == phase)
+        allowed[t] = usable[0, t] & usable[1, t] & (inside | (not strict))
+    weights, count = whole_rows(allowed, order), 0.0
+    for t in range(len(phases)):
+        weights[t] *= (phase == ANY_PHASE) | (phases[t] == phase)
+        count += weights[t]
+    return weights, int(count)

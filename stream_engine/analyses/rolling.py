@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from stream_engine.analyses.chance import ChanceLevels, Levels
-from stream_engine.analyses.common import Doubts, exceeding, reported
+from stream_engine.analyses.common import (
+    Doubts,
+    exceeding,
+    reported,
+    round_significant,
+    without_nan,
+)
 from stream_engine.analyses.phase_fits import FITTED_PHASES, Bands, PhaseFit, fit_phase
 from stream_engine.analyses.window import START_UP_S, Window, cut_window
-from stream_engine.arrays import Floats
+from stream_engine.arrays import Floats, Ints
 from stream_engine.events import (
     SPECTRUM_POINTS,
     SPECTRUM_STEP_HZ,
@@ -20,6 +26,7 @@ from stream_engine.events import (
     Rolling,
     Spectrum,
 )
+from stream_engine.jit import kernel
 from stream_engine.models.coupling import (
     BACKWARD_GAIN,
     COHERENCE,
@@ -31,6 +38,8 @@ from stream_engine.models.coupling import (
 from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
+
+Wide = TypeVar("Wide", Rolling, PhaseResult)
 
 THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
 HISTORY_MARGIN_S = 10.0
@@ -99,7 +108,7 @@ class RollingAnalysis:
         every, ins, exp = (self._phase_result(fit, window, table, levels) for fit in fits)
         rest: list[Any] = reported(window.context) + _difference(ins, exp, levels)
         events: list[Event] = [
-            Rolling(t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
+            _assemble(Rolling, t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
         ]
         if self._spectra:
             events += (_spectrum(t, fit) for fit in solved)
@@ -115,14 +124,31 @@ class RollingAnalysis:
         if fit.model is not None:
             doubts.add("singular_fit", withhold=not math.isfinite(fit.model[1][1]))
         if fit.model is None or doubts.withheld:
-            return PhaseResult(doubts.status, doubts.reasons, fit.rows)
-        means = band_means(*fit.model, table, self._bands.edges)
-        values: list[Any] = reported(means[: BACKWARD_GAIN + 1])
+            return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows)
+        measures, radius = _measures(*fit.model, table, self._bands.edges)
+        values: list[Any] = without_nan(measures)
         if levels is not None:
             thresholds = levels.phases[fit.phase].thresholds
             values += thresholds + exceeding(values, thresholds)
-        radius = round(pole_radius(fit.model[0]), 4)
-        return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, radius, *values)
+        return _assemble(
+            PhaseResult, doubts.status, doubts.reasons, fit.rows, fit.order, radius, *values
+        )
+
+
+def _assemble(kind: type[Wide], *values: Any) -> Wide:
+    """`kind(*values)`, several times sooner: a frozen class sets each of its fields by a call."""
+    event = object.__new__(kind)
+    event.__dict__.update(zip(kind.__match_args__, values, strict=False))
+    return event
+
+
+@kernel
+def _measures(
+    coefficients: Floats, residuals: Floats, table: Floats, edges: Ints
+) -> tuple[Floats, float]:
+    """The coherences and gains in the order of `PhaseResult`, and the pole radius."""
+    means = band_means(coefficients, residuals, table, edges)[: BACKWARD_GAIN + 1]
+    return round_significant(means.ravel()), np.rint(pole_radius(coefficients) * 1e4) / 1e4
 
 
 def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> list[Any]:

@@ -1,7 +1,7 @@
 """One sliding window: its 4 Hz series, its context values, and whether they can be trusted."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from stream_engine.models import hrv
 from stream_engine.models.preprocess import (
     bridge,
     finite_extent,
+    highpass_pair,
     spline_on_grid,
-    zero_phase_highpass,
 )
 from stream_engine.series import Series
 from stream_engine.settings import RollingSettings
@@ -30,19 +30,17 @@ BAD_BEATS = (0.05, 0.2)
 LOST_SIGNAL = (0.1, 0.5)
 
 
-@dataclass(frozen=True, slots=True)
-class Signals:
+class Signals(NamedTuple):
     """High-passed series, bridged across the samples that are not usable."""
 
     flow: Floats
     rr_ms: Floats
-    flow_usable: Flags
-    rr_usable: Flags
+    usable: Flags
+    """For flow, then for RR."""
     phase: Codes
 
 
-@dataclass(frozen=True, slots=True)
-class Window:
+class Window(NamedTuple):
     length_s: float
     ready_at: float
     """When the signal in it will be long enough for a value, if it goes on."""
@@ -70,15 +68,15 @@ def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
 
     doubts = Doubts()
     ecg_from = resp_from = t
+    ecg_silent_s = t - beat_t.item(-1) if len(beat_t) else math.inf
     if len(beat_t) > inside:
-        ecg_from = max(start, float(beat_t[0]))
-        _screen_signal(doubts, t - ecg_from, ecg_s, t - float(beat_t[-1]), settings)
+        ecg_from = max(start, beat_t.item(0))
+        _screen_signal(doubts, t - ecg_from, ecg_s, ecg_silent_s, settings)
         doubts.screen_rhythm(irregular_share, sdnn_ms)
-        caution, withhold = (bad_share > limit for limit in BAD_BEATS)
-        doubts.add("too_many_bad_beats", caution=caution, withhold=withhold)
+        doubts.grade("too_many_bad_beats", bad_share, BAD_BEATS)
     else:
         doubts.add("no_ecg", withhold=True)
-    if len(beat_t) - inside < FEWEST_BEATS or t - beat_t[-1] > STALE_S:
+    if len(beat_t) - inside < FEWEST_BEATS or ecg_silent_s > STALE_S:
         heart_rate = math.nan
     variability = (math.nan,) * 5
     if not doubts.withheld or doubts.reasons == "low_variability":
@@ -98,14 +96,8 @@ def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
     doubts.add("breathing_outside_band", caution=outside)
 
     corner = settings.highpass_hz / GRID_HZ
-    ringing = min(round(RINGING_CYCLES / corner), count // 10)
-    signals = Signals(
-        zero_phase_highpass(bridge(flow), corner),
-        zero_phase_highpass(bridged_rr, corner),
-        _usable(flow, ringing),
-        _usable(rr, ringing),
-        _phase_on_grid(change_t, change_phase, first, count),
-    )
+    phase = _phase_on_grid(change_t, change_phase, first, count)
+    signals = Signals(*_filtered(flow, rr, bridged_rr, corner), phase)
     ready_at = max(ecg_from, resp_from) + min(settings.warmup_s, settings.window_s) - START_UP_S
     context = np.array([heart_rate, breaths.rate, *variability, breaths.ti_s, breaths.te_s])
     return Window(t - start, ready_at, doubts, signals, breaths.rate, context)
@@ -121,16 +113,21 @@ def _screen_signal(
     short = span_s + START_UP_S < min(settings.warmup_s, settings.window_s)
     doubts.add("warming_up", caution=span_s + START_UP_S < settings.window_s, withhold=short)
     if not short:
-        caution, withhold = (usable_s < (1 - limit) * span_s for limit in LOST_SIGNAL)
-        doubts.add("poor_signal", caution=caution, withhold=withhold)
+        doubts.grade("poor_signal", 1 - usable_s / span_s, LOST_SIGNAL)
 
 
 @kernel
-def _usable(series: Floats, edge: int) -> Flags:
-    usable = np.empty(len(series), np.bool_)
-    for t in range(len(series)):
-        usable[t] = np.isfinite(series[t]) & (edge <= t) & (t < len(series) - edge)
-    return usable
+def _filtered(
+    flow: Floats, rr: Floats, bridged_rr: Floats, corner: float
+) -> tuple[Floats, Floats, Flags]:
+    count = len(flow)
+    ringing = min(round(RINGING_CYCLES / corner), count // 10)
+    usable = np.empty((2, count), np.bool_)
+    for t in range(count):
+        settled = (ringing <= t) & (t < count - ringing)
+        usable[0, t], usable[1, t] = np.isfinite(flow[t]) & settled, np.isfinite(rr[t]) & settled
+    high_flow, high_rr = highpass_pair(bridge(flow), bridged_rr, corner)
+    return high_flow, high_rr, usable
 
 
 @kernel

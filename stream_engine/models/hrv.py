@@ -45,7 +45,8 @@ def _periodogram_plan(length: int, fs: float) -> tuple[Floats, Floats, Floats]:
     """The taper, each bin's Goertzel coefficient, and each bin's share in both bands."""
     count = length // THINNING
     width_hz = fs / THINNING / count
-    bins = np.arange(int(LF_HZ[0] / width_hz), int(HF_HZ[1] / width_hz) + 2)
+    needed = (HF_HZ[1] - LF_HZ[0]) / width_hz + 3
+    bins = int(LF_HZ[0] / width_hz) + np.arange(-(-needed // 16) * 16)  # whole vector registers
     shares = [
         np.clip(high / width_hz - bins + 0.5, 0, 1) - np.clip(low / width_hz - bins + 0.5, 0, 1)
         for low, high in (LF_HZ, HF_HZ)
@@ -59,11 +60,17 @@ def _band_powers(
 ) -> tuple[float, float]:
     newer, older = np.zeros(len(ringing)), np.zeros(len(ringing))
     measured = 0.0
+    x = np.zeros(-(-len(taper) // 4) * 4)
     for t in range(len(taper)):
-        x = taper[t] * (bridged[THINNING * t] - mean_ms)
+        x[t] = taper[t] * (bridged[THINNING * t] - mean_ms)
         measured += taper[t] ** 2 * np.isfinite(rr_ms[THINNING * t])
+    for t in range(0, len(x), 4):  # four steps for each trip to memory
+        x0, x1, x2, x3 = x[t], x[t + 1], x[t + 2], x[t + 3]
         for k in range(len(ringing)):
-            newer[k], older[k] = x + ringing[k] * newer[k] - older[k], newer[k]
+            first = x0 + ringing[k] * newer[k] - older[k]
+            second = x1 + ringing[k] * first - newer[k]
+            older[k] = third = x2 + ringing[k] * second - first
+            newer[k] = x3 + ringing[k] * third - second
     lf = hf = 0.0
     for k in range(len(ringing)):
         power = newer[k] ** 2 + older[k] ** 2 - ringing[k] * newer[k] * older[k]

@@ -20,11 +20,14 @@ SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it 
 @kernel
 def whole_rows(usable: Flags, order: int) -> Floats:
     """Weight 1 where a sample and the `order` before it are all usable, else 0."""
-    rows = np.empty(len(usable))
-    run = 0
-    for t in range(len(usable)):
-        run = (run + 1) * usable[t]
-        rows[t] = run > order
+    rows, whole = np.zeros(len(usable)), usable[order:].copy()
+    for lag in range(1, order + 1):
+        earlier = usable[order - lag :]
+        for t in range(len(whole)):
+            whole[t] &= earlier[t]
+    weights = rows[order:]
+    for t in range(len(whole)):
+        weights[t] = whole[t]
     return rows
 
 

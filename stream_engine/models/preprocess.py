@@ -8,6 +8,7 @@ from stream_engine.errors import InputError
 from stream_engine.jit import kernel, summing_kernel
 
 PAD = 9  # samples mirrored at each end, as scipy.signal.filtfilt does for a second-order filter
+SPLINE_RUN = 4  # points made at once, and overwritten if too many: an exact count mispredicts
 
 
 def highpass(series: ArrayLike, corner_hz: float = 0.05, fs: float = 4.0) -> Floats:
@@ -15,7 +16,8 @@ def highpass(series: ArrayLike, corner_hz: float = 0.05, fs: float = 4.0) -> Flo
     x = np.array(series, dtype=float)
     if x.ndim != 1 or len(x) <= PAD or not 0 < corner_hz < fs / 2:
         raise InputError(f"highpass needs a series of over {PAD} samples and a corner below fs/2")
-    return np.where(np.isfinite(x), zero_phase_highpass(bridge(x), corner_hz / fs), np.nan)
+    bridged = bridge(x)
+    return np.where(np.isfinite(x), highpass_pair(bridged, bridged, corner_hz / fs)[0], np.nan)
 
 
 def detrend(series: Floats) -> Floats:
@@ -44,27 +46,39 @@ def bridge(series: Floats) -> Floats:
 
 
 @kernel
-def zero_phase_highpass(series: Floats, corner: float) -> Floats:
-    """`highpass` for a series without gaps; `corner` is in cycles a sample."""
-    warped = np.tan(np.pi * corner)
-    gain = 1 / (1 + np.sqrt(2) * warped + warped**2)
-    a1, a2 = 2 * (warped**2 - 1) * gain, (1 - np.sqrt(2) * warped + warped**2) * gain
+def _padded(series: Floats) -> Floats:
     n = len(series)
     x = np.empty(n + 2 * PAD)
+    middle = x[PAD:]
     for t in range(n):
-        x[PAD + t] = series[t]
+        middle[t] = series[t]
     for k in range(1, PAD + 1):
         x[PAD - k] = 2 * series[0] - series[k]
         x[PAD + n - 1 + k] = 2 * series[n - 1] - series[n - 1 - k]
-    for direction in (x[::1], x[::-1]):
-        x1 = x2 = direction[0]
-        y1 = y2 = 0.0
+    return x
+
+
+@kernel
+def highpass_pair(first: Floats, second: Floats, corner: float) -> tuple[Floats, Floats]:
+    """`highpass` for two series without gaps; `corner` is in cycles a sample.
+
+    Each step waits for the one before, so a second series costs almost nothing.
+    """
+    warped = np.tan(np.pi * corner)
+    gain = 1 / (1 + np.sqrt(2) * warped + warped**2)
+    a1, a2 = 2 * (warped**2 - 1) * gain, (1 - np.sqrt(2) * warped + warped**2) * gain
+    one, two = _padded(first), _padded(second)
+    for step in (1, -1):
+        x, u = one[::step], two[::step]
+        x1, x2, y1, y2 = x[0], x[0], 0.0, 0.0
+        u1, u2, v1, v2 = u[0], u[0], 0.0, 0.0
         for t in range(len(x)):
-            x0 = direction[t]
-            y0 = gain * (x0 - 2 * x1 + x2) - a2 * y2 - a1 * y1
-            direction[t] = y0
+            x0, u0 = x[t], u[t]
+            x[t] = y0 = gain * (x0 - 2 * x1 + x2) - a2 * y2 - a1 * y1
+            u[t] = v0 = gain * (u0 - 2 * u1 + u2) - a2 * v2 - a1 * v1
             x2, x1, y2, y1 = x1, x0, y1, y0
-    return x[PAD : PAD + n]
+            u2, u1, v2, v1 = u1, u0, v1, v0
+    return one[PAD:-PAD], two[PAD:-PAD]
 
 
 @kernel
@@ -87,18 +101,22 @@ def _spline_curvature(t: Floats, y: Floats) -> Floats:
 def spline_on_grid(t: Floats, y: Floats, first: int, count: int, fs: float) -> Floats:
     """Cubic spline at `(first + k) / fs`; NaN outside the knots and next to a NaN knot."""
     curvature = _spline_curvature(t, y)
-    grid = np.full(count, np.nan)
+    grid, step = np.full(count + SPLINE_RUN, np.nan), 1 / fs
     k = max(0, int(np.ceil(t[0] * fs)) - first) if len(t) else 0
     for i in range(len(t) - 1):
         width = t[i + 1] - t[i]
         slope = (y[i + 1] - y[i]) / width - width * (2 * curvature[i] + curvature[i + 1]) / 6
-        cubic = (curvature[i + 1] - curvature[i]) / (6 * width)
+        level, square, cubic = y[i], curvature[i] / 2, (curvature[i + 1] - curvature[i]) / 6 / width
         stop = min(count, int(np.ceil(t[i + 1] * fs)) - first)
-        while k < stop:
-            dt = (first + k) / fs - t[i]
-            grid[k] = y[i] + dt * (slope + dt * (curvature[i] / 2 + dt * cubic))
-            k += 1
-    return grid
+        for start in range(k, stop, SPLINE_RUN):
+            offset = (first + start) * step - t[i]
+            for j in range(SPLINE_RUN):
+                dt = offset + j * step
+                grid[np.uint64(start + j)] = level + dt * (slope + dt * (square + dt * cubic))
+        k = max(k, stop)
+    for j in range(k, count):
+        grid[j] = np.nan
+    return grid[:count]
 
 
 def sample_at(series: Floats, positions: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Strictly causal vector autoregression: `x[t] = sum(k=1..p) A[k] x[t-k] + u[t]`.
 
 Everything here works on stacks: leading axes are independent models, so that a recording and all
-its surrogates go through each step at once.
+its surrogates are measured at once.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.models.closed_loop import fit_gapped_ar
+from stream_engine.models.nuttall_strand import recursion
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,48 +88,16 @@ def fit_var(series: ArrayLike, order: int | Literal["aic"] = "aic", *, max_order
 
 
 def fit_nuttall_strand(series: ArrayLike, order: int = 12) -> Var:
-    """Fit zero-mean series, given as `[..., channel, time]`, by the multichannel Burg method.
-
-    Each step finds the partial correlation that minimises the forward and backward prediction
-    errors together, each weighted by its inverse covariance, so the model is always stable.
-    """
-    x = np.atleast_2d(np.asarray(series, dtype=float))
+    """Fit zero-mean series, given as `[..., channel, time]`, by the multichannel Burg method."""
+    x = np.atleast_2d(np.array(series, dtype=float, order="C"))
     *stack, channels, length = x.shape
     if not np.isfinite(x).all():
         raise InputError("the Nuttall-Strand recursion cannot take gaps: interpolate them first")
     if not 1 <= order < length / (channels + 1):
         raise InputError(f"order {order} does not suit {channels} series of {length} samples")
-    forward = backward = x
-    p_forward = p_backward = x @ x.mT / length
-    a, b = np.zeros((2, *stack, order, channels, channels))
-    try:
-        for k in range(order):
-            forward, backward = forward[..., 1:], backward[..., :-1]
-            w_forward, w_backward = np.linalg.inv([p_forward, p_backward])
-            delta = _solve_sylvester(
-                forward @ forward.mT @ w_forward,
-                w_backward @ (backward @ backward.mT),
-                2 * forward @ backward.mT,
-            )
-            a_k, b_k = delta @ w_backward, delta.mT @ w_forward
-            a_before, b_before = a[..., :k, :, :].copy(), b[..., :k, :, :]
-            a[..., :k, :, :] -= a_k[..., None, :, :] @ b_before[..., ::-1, :, :]
-            b[..., :k, :, :] -= b_k[..., None, :, :] @ a_before[..., ::-1, :, :]
-            a[..., k, :, :], b[..., k, :, :] = a_k, b_k
-            p_forward, p_backward = p_forward - a_k @ delta.mT, p_backward - b_k @ delta
-            forward, backward = forward - a_k @ backward, backward - b_k @ forward
-    except np.linalg.LinAlgError:
-        raise InputError("the fit is singular: a series is constant, noiseless or a copy") from None
-    return Var(a, p_forward)
-
-
-def _solve_sylvester(left: Floats, right: Floats, total: Floats) -> Floats:
-    """The X for which `left @ X + X @ right == total`, as one linear system in its elements."""
-    size = total.shape[-1]
-    eye = np.eye(size)
-    system = (
-        left[..., :, None, :, None] * eye[:, None, :]
-        + eye[:, None, :, None] * right.mT[..., None, :, None, :]
-    ).reshape(-1, size**2, size**2)
-    solution = np.linalg.solve(system, total.reshape(-1, size**2, 1))
-    return np.asarray(solution, dtype=float).reshape(total.shape)
+    fits = [recursion(member, order) for member in x.reshape(-1, channels, length)]
+    filters, residuals = (np.array(parts) for parts in zip(*fits, strict=True))
+    if not np.isfinite(residuals).all():
+        raise InputError("the fit is singular: a series is constant, noiseless or a copy")
+    by_lag = filters.reshape(*stack, channels, order + 1, channels).swapaxes(-3, -2)
+    return Var(by_lag[..., :-1, :, :], residuals.reshape(*stack, channels, channels) / length)

@@ -1,5 +1,6 @@
 """The `cardioresp` command. Each subcommand has a module, and imports heavy things when run."""
 
+import gc
 import os
 import sys
 
@@ -7,6 +8,8 @@ import sys
 def main() -> None:
     # The matrices are tiny: a BLAS thread pool would only burn CPU while it starts and spins.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many lasting objects and events form no cycles, so frequent collection is waste.
+    gc.set_threshold(50_000)
     from stream_adapters.cli.app import app
     from stream_adapters.text import printable
     from stream_engine.errors import InputError
@@ -17,3 +20,5 @@ def main() -> None:
         lines = (printable(line) for line in str(error).split("\n"))
         print("error:", "\n".join(lines), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # spares the interpreter a last walk through all of numba

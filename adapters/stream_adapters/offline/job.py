@@ -5,7 +5,6 @@ was read, so finished work is recognised and kept, interrupted work is redone, a
 that lies in the folder is left alone unless the job says to overwrite it.
 """
 
-import gc
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -30,7 +29,6 @@ from stream_engine.settings import RespKind, Settings
 
 CHUNK_S = 600.0  # long enough to hide the cost of a call, short enough to stay in the CPU's cache
 EVENTS_PER_COMMIT = 4000
-GC_THRESHOLD = 50_000  # events form no cycles, so looking for them every 700 objects is waste
 
 Progress: TypeAlias = Callable[[float], None] | None
 
@@ -134,7 +132,6 @@ def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) ->
     from stream_engine.monitor import Monitor
 
     compile_once()
-    gc.set_threshold(GC_THRESHOLD)
     monitor = Monitor(job.settings, start=store.header.start, transient=False)
     with LongTables(job.folder, store.header) as tables:
 
