@@ -129,7 +129,8 @@ def measure(broker, subjects, seconds):
             for subject in subjects:
                 sender.send(subject.name, subject.lead_in())
             rows = sum(step < s.first for s in subjects for step in s.completes.values())
-            wait_until(lambda: listener.rows >= rows, 900)
+            wait_until(lambda: listener.rows >= rows or service.process.poll() is not None, 900)
+            assert service.process.poll() is None, service.log
             time.sleep(2)
             pid = service.process.pid
             print(f"measuring process {pid} for {seconds} s", file=sys.stderr)
