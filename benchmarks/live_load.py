@@ -134,7 +134,9 @@ def measure(broker, subjects, seconds):
             time.sleep(2)
             pid = service.process.pid
             print(f"measuring process {pid} for {seconds} s", file=sys.stderr)
+            psutil.cpu_percent(percpu=True)
             cpu, behind_s = core_share(pid, lambda: send_in_real_time(sender, subjects, seconds))
+            others = max(0.0, psutil.cpu_percent(percpu=True)[CORES[0]] - 100 * cpu)
             memory_mb = psutil.Process(pid).memory_info().rss / 2**20
             time.sleep(2)
             service.stop()
@@ -155,6 +157,7 @@ def measure(broker, subjects, seconds):
         "dropped": sum(status["dropped"] + status["malformed"] for status in final.values()),
         "overloads": sum(event["code"] == "overload" for _, event in listener.parsed("event")),
         "core %": round(100 * cpu, 1),
+        "others on it %": round(others, 1),
         "MB": round(memory_mb),
         "p50 ms": p50.round(),
         "p99 ms": p99.round(),
