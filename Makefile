@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench-setup clean
+.PHONY: demo test lint bench-setup recompile clean
 
 demo: $(VENV)/.demo
 	$(BIN)/cardioresp demo $(ARGS)
@@ -18,6 +18,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/lint-imports
 
 bench-setup: $(VENV)/.bench
+
+recompile:
+	find stream_engine adapters -name '*.nb[ci]' -delete
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -23,7 +23,7 @@ from stream_engine.errors import InputError
 from stream_engine.events import CHANNELS, Beat, Breath, Channel, Chunk, Event, Notice
 from stream_engine.findings import Findings
 from stream_engine.jit import is_cached
-from stream_engine.models.coupling import pole_radius
+from stream_engine.models.surrogates import shifted_band_means
 from stream_engine.series import Series
 from stream_engine.settings import BaroreflexSettings, GrangerSettings, HourlySettings, Settings
 from stream_engine.signals.ecg import BeatDetector
@@ -175,8 +175,8 @@ class Monitor:
 
 
 def is_compiled() -> bool:
-    """Whether the kernels have been compiled before. The first time takes about half a minute."""
-    return is_cached(pole_radius)
+    """Whether the kernels have been compiled before. The first time takes up to a minute."""
+    return is_cached(shifted_band_means)
 
 
 def warm_up() -> None:

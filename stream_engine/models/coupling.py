@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_engine.arrays import Floats, Ints
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import kernel, subkernel, summing_kernel, summing_subkernel
 from stream_engine.settings import Band
 
 COHERENCE, FORWARD, BACKWARD, FORWARD_GAIN, BACKWARD_GAIN, NONCAUSAL_GAIN = range(6)
@@ -39,7 +39,7 @@ def band_midpoints(bands: Sequence[Band], step: float) -> tuple[Floats, Ints]:
     return np.concatenate(points), np.cumsum([0, *counts], dtype=np.int64)
 
 
-@summing_kernel
+@summing_subkernel
 def _transform(coefficients: Floats, table: Floats) -> Floats:
     """`A(f) - I` as `[output, input, part, frequency]`."""
     count = table.shape[2]
@@ -77,7 +77,7 @@ def coupling_spectra(coefficients: Floats, variances: Floats, table: Floats) -> 
     return spectra
 
 
-@summing_kernel
+@summing_subkernel
 def band_means(coefficients: Floats, variances: Floats, table: Floats, edges: Ints) -> Floats:
     """Each measure's mean between successive `edges` of the table, as `[measure, band]`."""
     spectra = coupling_spectra(coefficients, variances, table)
@@ -91,7 +91,7 @@ def band_means(coefficients: Floats, variances: Floats, table: Floats, edges: In
     return means
 
 
-@kernel
+@subkernel
 def _roots_within(polynomial: Floats, radius: float, work: Floats) -> bool:
     """The Schur-Cohn test, on the polynomial scaled so that `radius` becomes the unit circle."""
     scale, step = 1.0, 1 / radius

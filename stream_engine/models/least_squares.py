@@ -12,7 +12,7 @@ digits, and a fit that would leave fewer than three is refused as singular.
 import numpy as np
 
 from stream_engine.arrays import Flags, Floats
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import kernel, subkernel, summing_subkernel
 
 SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it leave unexplained
 
@@ -31,13 +31,13 @@ def whole_rows(usable: Flags, order: int) -> Floats:
     return rows
 
 
-@kernel
+@subkernel
 def _column(driver: Floats, target: Floats, order: int, index: int) -> Floats:
     lag = (index // 2 + 1) % (order + 1)
     return (target if index % 2 else driver)[order - lag : len(driver) - lag]
 
 
-@summing_kernel
+@summing_subkernel
 def _cross_products(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
     """The lower triangle of the weighted cross products."""
     size = 2 * order + 2
@@ -60,7 +60,7 @@ def _cross_products(driver: Floats, target: Floats, rows: Floats, order: int) ->
     return products
 
 
-@kernel
+@subkernel
 def factorise(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
     """The Cholesky factor of the cross products; NaN from the first singular column on."""
     factor = _cross_products(driver, target, rows, order)

@@ -11,10 +11,10 @@ The matrices are a few numbers each, so plain loops beat a linear algebra librar
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import kernel, subkernel, summing_subkernel
 
 
-@summing_kernel
+@summing_subkernel
 def _products(x: Floats, x_from: int, y: Floats, y_from: int, count: int) -> Floats:
     """`x @ y.T`, over `count` columns of each from the given ones."""
     products = np.empty((len(x), len(y)))
@@ -27,7 +27,7 @@ def _products(x: Floats, x_from: int, y: Floats, y_from: int, count: int) -> Flo
     return products
 
 
-@summing_kernel
+@summing_subkernel
 def _subtract(target: Floats, first: int, weights: Floats, source: Floats, count: int) -> None:
     """`target[:, first : first + count] -= weights @ source[:, :count]`."""
     for i in range(len(weights)):
@@ -37,7 +37,7 @@ def _subtract(target: Floats, first: int, weights: Floats, source: Floats, count
                 row[t] -= weight * other[t]
 
 
-@kernel
+@subkernel
 def _times_inverse(x: Floats, matrix: Floats) -> Floats:
     """`x @ inv(matrix)`, by Gauss-Jordan elimination on columns; NaN or infinite if singular."""
     x, matrix = x.copy(), matrix.copy()
@@ -57,7 +57,7 @@ def _times_inverse(x: Floats, matrix: Floats) -> Floats:
     return x
 
 
-@kernel
+@subkernel
 def _partial_covariance(left: Floats, right_t: Floats, cross: Floats) -> Floats:
     """The X with `left @ X + X @ right_t.T == 2 * cross`, as one linear system in its elements."""
     m = len(cross)
@@ -101,7 +101,7 @@ def recursion(series: Floats, order: int) -> tuple[Floats, Floats]:
     return _tail(a, m), p_forward
 
 
-@kernel
+@subkernel
 def _tail(x: Floats, first: int) -> Floats:
     """A copy moved `first` columns to the left, with zeros where it had nothing."""
     moved = np.zeros(x.shape)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import kernel, subkernel, summing_kernel
 
 PAD = 9  # samples mirrored at each end, as scipy.signal.filtfilt does for a second-order filter
 SPLINE_RUN = 4  # points made at once, and overwritten if too many: an exact count mispredicts
@@ -45,7 +45,7 @@ def bridge(series: Floats) -> Floats:
     return bridged
 
 
-@kernel
+@subkernel
 def _padded(series: Floats) -> Floats:
     n = len(series)
     x = np.empty(n + 2 * PAD)
@@ -81,7 +81,7 @@ def highpass_pair(first: Floats, second: Floats, corner: float) -> tuple[Floats,
     return one[PAD:-PAD], two[PAD:-PAD]
 
 
-@kernel
+@subkernel
 def _spline_curvature(t: Floats, y: Floats) -> Floats:
     """Second derivatives of the natural cubic spline through each run of finite `y`."""
     n = len(t)

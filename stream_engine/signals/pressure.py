@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 from stream_engine.signals.stage import GAP_REASONS, Systoles, gap_notice
 
 SMOOTHING_S = 0.025  # quiets noise and mains, and takes about 1 mmHg off a sharp top
@@ -46,14 +46,14 @@ _STATE = np.dtype(
 )
 
 
-@kernel
+@subkernel
 def _report(state: Any, rows: Floats, kind: int, t: float, value: float) -> None:
     state.settled = max(state.settled, t)
     rows[state.rows, 0], rows[state.rows, 1], rows[state.rows, 2] = kind, state.settled, value
     state.rows += 1
 
 
-@kernel
+@subkernel
 def _interrupt(state: Any, rows: Floats, t: float, reason: int) -> None:
     if state.gap == _NO_GAP:
         state.gap = reason
@@ -61,7 +61,7 @@ def _interrupt(state: Any, rows: Floats, t: float, reason: int) -> None:
     state.rising, state.trough = False, np.inf
 
 
-@kernel
+@subkernel
 def _end_pulse(state: Any, rows: Floats) -> None:
     if state.top_t - state.pulse_t >= REFRACTORY_S and state.top_t > state.settled:
         if state.gap != _NO_GAP:

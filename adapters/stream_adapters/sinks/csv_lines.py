@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 
 SIGNIFICANT_DIGITS = 10
 _SIGNIFICANT, _WORD = -1, -2  # the styles that are not a count of decimals
@@ -87,7 +87,7 @@ def _print_rows(
     return int(end)
 
 
-@kernel
+@subkernel
 def _print_number(out: NDArray[np.uint8], end: np.int64, value: float, decimals: int) -> np.int64:
     size, exponent = abs(value), 0
     if size < _SMALLEST:
@@ -104,7 +104,7 @@ def _print_number(out: NDArray[np.uint8], end: np.int64, value: float, decimals:
     return end
 
 
-@kernel
+@subkernel
 def _print_fixed(out: NDArray[np.uint8], end: np.int64, value: float, decimals: int) -> np.int64:
     """Print at `end`, rounded and with no trailing zeros, and give the new end."""
     scaled = np.floor(abs(value) * _POWERS[decimals] + 0.5)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.faults import hides
 from stream_engine.signals.ecg.filters import FRAME, WAVE_END, time_of
 from stream_engine.signals.ecg.shapes import (
@@ -65,7 +65,7 @@ CANDIDATES = np.dtype(
 )
 
 
-@kernel
+@subkernel
 def _height(smooth: Any, hump: int) -> float:
     """How far the ECG goes out and back around a hump; zero for a step."""
     start, stop = hump - SHAPE // 2, hump + SHAPE // 2
@@ -79,7 +79,7 @@ def _height(smooth: Any, hump: int) -> float:
     return above - below if abs(climb) < STEP_SHARE * travelled else 0.0
 
 
-@kernel
+@subkernel
 def _place(wave: Any, hump: int, templates: Any, candidate: Any) -> float:
     """Choose the peak that times a hump; set the candidate's match, and give the peak's index."""
     tallest = 0.0
@@ -111,7 +111,7 @@ def _place(wave: Any, hump: int, templates: Any, candidate: Any) -> float:
     return best_centre
 
 
-@kernel
+@subkernel
 def _is_in_wake(queue: Any, candidate: Any) -> bool:
     for number in range(queue.count - 1, max(queue.count - QUEUE, -1), -1):
         earlier = queue.ring[number % QUEUE]
@@ -123,7 +123,7 @@ def _is_in_wake(queue: Any, candidate: Any) -> bool:
     return False
 
 
-@kernel
+@subkernel
 def gather(queue: Any, traces: Any, faults: Any, templates: Any, least_strength: float) -> None:
     """Queue the humps of the newest frame."""
     envelope = traces.envelope

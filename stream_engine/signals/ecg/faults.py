@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.filters import FRAME_S, LARGEST
 from stream_engine.signals.stage import GAP_REASONS
 
@@ -45,7 +45,7 @@ def prepare_faults(faults: Any) -> None:
     faults["unreported_t"] = faults["steps"] = np.inf
 
 
-@kernel
+@subkernel
 def _note(faults: Any, reason: np.int64, start: float, end: float) -> None:
     if start > faults.end + MERGE_S:
         faults.reason, faults.start = reason, start
@@ -53,7 +53,7 @@ def _note(faults: Any, reason: np.int64, start: float, end: float) -> None:
     faults.unreported_t = min(faults.unreported_t, start)
 
 
-@kernel
+@subkernel
 def inspect(faults: Any, frame: int, raw: Floats, first: int, fs: float) -> None:
     """Look over the raw samples of one frame. `first` is the number of `raw[0]`."""
     low, high, step, before = np.inf, -np.inf, np.inf, raw[0]
@@ -90,7 +90,7 @@ def inspect(faults: Any, frame: int, raw: Floats, first: int, fs: float) -> None
             _note(faults, FLAT, faults.changed_t - FRAME_S, end)
 
 
-@kernel
+@subkernel
 def hides(faults: Any, t: float, strength: float) -> bool:
     """Whether a recent hump is the work of a fault, the mains or the converter's last bit."""
     span, step = 0.0, np.inf

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.candidates import LEAD_IN
 
 LAGS = 6
@@ -43,7 +43,7 @@ RHYTHM = np.dtype(
 )
 
 
-@kernel
+@subkernel
 def watch_p_wave(rhythm: Any, lead_in: Floats, is_usual: bool) -> float:
     """Correlate the stretch before a beat, less its trend, with that before the usual beats."""
     middle = (LEAD_IN - 1) / 2
@@ -66,7 +66,7 @@ def watch_p_wave(rhythm: Any, lead_in: Floats, is_usual: bool) -> float:
     return alike
 
 
-@kernel
+@subkernel
 def watch_interval(rhythm: Any, rr_s: float) -> None:
     """Take the next interval, or NaN for one that says nothing of the atria."""
     log_rr = math.log(rr_s)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import subkernel, summing_subkernel
 
 RATE_HZ = 125.0
 FRAME = 16
@@ -67,7 +67,7 @@ def low_pass_taps(fs: float) -> Floats:
     return np.asarray(taps / taps.sum(axis=1, keepdims=True))
 
 
-@summing_kernel
+@summing_subkernel
 def resample(traces: Any, raw: Floats, first: int, step: float, taps: Floats) -> None:
     """Low-pass the next frame out of `raw`, whose first element is raw sample `first`."""
     width = taps.shape[1]
@@ -83,7 +83,7 @@ def resample(traces: Any, raw: Floats, first: int, step: float, taps: Floats) ->
         traces.fresh[i] = origin + total
 
 
-@kernel
+@subkernel
 def advance(traces: Any) -> None:
     """Slide the traces along by the fresh frame."""
     smooth, wave, envelope = traces.smooth, traces.wave, traces.envelope
@@ -116,13 +116,13 @@ def advance(traces: Any) -> None:
     traces.frames += 1
 
 
-@kernel
+@subkernel
 def time_of(traces: Any, index: float) -> float:
     """Seconds since the first sample, for an index into the traces."""
     return float((traces.frames * FRAME - KEPT + index) / RATE_HZ)
 
 
-@kernel
+@subkernel
 def background(traces: Any, t: float, reach: np.int64) -> float:
     """The envelope between humps, over `reach` frames on the noisier side of a time."""
     frame = int((t * RATE_HZ + KEPT - ENVELOPE_END) / FRAME)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.fibrillation import RHYTHM, watch_interval, watch_p_wave
 from stream_engine.signals.ecg.outbox import BEAT, post
 from stream_engine.signals.ecg.shapes import BLEND_BEATS, SAME_SHAPE, SHAPE, TEMPLATES, likeness
@@ -86,13 +86,13 @@ def prepare_labeller(labeller: Any) -> None:
     labeller["normal_rr_s"] = labeller["rhythm"]["log_rr"] = np.nan
 
 
-@kernel
+@subkernel
 def _toward(usual: float, value: float, gain: float) -> float:
     """A running mean of small positive values, which one outlier hardly moves."""
     return usual + gain * (min(value, 2 * usual + 0.01) - usual)
 
 
-@kernel
+@subkernel
 def _sinus(templates: Any) -> int:
     best, best_claim = 0, 0.0
     for k in range(TEMPLATES):
@@ -103,7 +103,7 @@ def _sinus(templates: Any) -> int:
     return best
 
 
-@kernel
+@subkernel
 def _distance(beat: Any, template: Any) -> float:
     alike = template.polarity * likeness(beat.shape, template.shape)
     size = math.log(beat.strength / template.strength)
@@ -111,7 +111,7 @@ def _distance(beat: Any, template: Any) -> float:
     return float(1 - alike + SIZE_DISTANCE * min(size**2, 1.0) + BLUNT_DISTANCE * blunter**2)
 
 
-@kernel
+@subkernel
 def _has_taken_over(beat: Any, template: Any) -> bool:
     """Whether the beat's own template is, for now, how this heart conducts its sinus beats."""
     if beat.was_alike:
@@ -125,7 +125,7 @@ def _has_taken_over(beat: Any, template: Any) -> bool:
     return bool(beat.run >= (ADOPT_BEATS if is_likely else ADOPT_ANYWAY_BEATS))
 
 
-@kernel
+@subkernel
 def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
     """Whether the beat has a normal shape. `suspicion`, 0 to 1, is what its timing raised."""
     tolerance = min(ODD_LEAST + ODD_TIMES * beat.distance, ODD_MOST)
@@ -147,7 +147,7 @@ def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
     return bool(kinship > 1 - tolerance or not beat.was_alike)
 
 
-@kernel
+@subkernel
 def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
     """The label, fibrillation aside, and whether the shape is normal."""
     tolerance = min(EARLY_LEAST + EARLY_TIMES * beat.swing, EARLY_MOST)
@@ -171,7 +171,7 @@ def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
     return NORMAL, is_alike
 
 
-@kernel
+@subkernel
 def _learn_pace(beat: Any, is_sound: bool, is_alike: bool) -> None:
     rr_s = beat.rr_s
     if beat.was_sound and is_alike:
@@ -184,7 +184,7 @@ def _learn_pace(beat: Any, is_sound: bool, is_alike: bool) -> None:
         beat.normal_rr_s = _toward(beat.normal_rr_s, rr_s, DRIFT)
 
 
-@kernel
+@subkernel
 def release(beat: Any, templates: Any, next_rr_s: float, outbox: Any) -> None:
     """Label the waiting beat, given the interval after it, which is NaN if there is none."""
     if not beat.waiting:
@@ -209,7 +209,7 @@ def release(beat: Any, templates: Any, next_rr_s: float, outbox: Any) -> None:
     beat.waiting = False
 
 
-@kernel
+@subkernel
 def admit(beat: Any, templates: Any, kind: int, new: Any, outbox: Any) -> None:
     """Label the waiting beat, and let a new one of template `kind` wait."""
     rr_s = new.t - beat.t if beat.waiting else np.nan

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.candidates import QUEUE
 from stream_engine.signals.ecg.filters import background
 from stream_engine.signals.ecg.shapes import likeness
@@ -38,7 +38,7 @@ OPENING_SHARPNESS = 0.6
 USUAL_RR_S = 1.0
 
 
-@kernel
+@subkernel
 def heartbeat_interval(queue: Any, traces: Any, number: int) -> float:
     """The time to this candidate's nearest twin; NaN unless its twins prove a heartbeat."""
     one = queue.ring[number % QUEUE]

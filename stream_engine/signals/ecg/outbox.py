@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 
 MARK, BEAT, GAP_START, GAP_END = range(4)
 CAPACITY = 32  # one frame gives at most the marks and labels of the pending second, and two gaps
@@ -14,7 +14,7 @@ COLUMNS = 4
 OUTBOX = np.dtype([("rows", "f8", (CAPACITY, COLUMNS)), ("count", "i8")])
 
 
-@kernel
+@subkernel
 def post(outbox: Any, kind: float, t: float, rr_s: float, code: float) -> None:
     """Add a row. `code` is a beat's label or a gap's reason."""
     row = outbox.rows[outbox.count]
@@ -22,7 +22,7 @@ def post(outbox: Any, kind: float, t: float, rr_s: float, code: float) -> None:
     outbox.count += 1
 
 
-@kernel
+@subkernel
 def collect(outbox: Any, rows: Floats, count: int) -> int:
     """Move everything to the end of the `count` rows so far, and give the new count."""
     for k in range(outbox.count):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 from stream_engine.signals.ecg.candidates import CANDIDATES, EDGE_S, QUEUE, gather
 from stream_engine.signals.ecg.faults import FAULTS, LEAD_OFF, MOTION, inspect, prepare_faults
 from stream_engine.signals.ecg.filters import FRAME, RATE_HZ, TRACES, advance, background, resample
@@ -86,7 +86,7 @@ def new_state() -> Any:
     return state
 
 
-@kernel
+@subkernel
 def _open_gap(state: Any, t: float, reason: np.int64) -> None:
     release(state.labeller, state.templates, np.nan, state.outbox)
     if state.gap == NO_GAP:
@@ -95,7 +95,7 @@ def _open_gap(state: Any, t: float, reason: np.int64) -> None:
         post(state.outbox, float(GAP_START), state.settled, np.nan, float(reason))
 
 
-@kernel
+@subkernel
 def _accept(state: Any, beat: Any) -> None:
     prominence = beat.strength / beat.background
     is_sure = prominence > (SURE_PROMINENCE if beat.match > SURE_MATCH else CLEAR_PROMINENCE)
@@ -121,7 +121,7 @@ def _accept(state: Any, beat: Any) -> None:
     state.in_wake = (state.in_wake + 1) * beat.in_wake
 
 
-@kernel
+@subkernel
 def _seek_lock(state: Any, due_t: float) -> None:
     queue, track = state.queue, state.track
     track.level *= LEVEL_FADE
@@ -137,7 +137,7 @@ def _seek_lock(state: Any, due_t: float) -> None:
         queue.decided += 1
 
 
-@kernel
+@subkernel
 def _decide(state: Any, due_t: float) -> None:
     """Accept or reject the candidates up to a time, and any that need not wait."""
     queue, track = state.queue, state.track
@@ -159,7 +159,7 @@ def _decide(state: Any, due_t: float) -> None:
         queue.decided += 1
 
 
-@kernel
+@subkernel
 def _mind_lock(state: Any, due_t: float) -> None:
     track = state.track
     if state.in_wake >= T_WAVES:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.jit import kernel
+from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.candidates import QUEUE
 from stream_engine.signals.ecg.filters import background
 from stream_engine.signals.ecg.shapes import SHAPE, likeness
@@ -97,7 +97,7 @@ TRACK = np.dtype(
 )
 
 
-@kernel
+@subkernel
 def weigh(track: Any, traces: Any, candidate: Any) -> None:
     """Set a candidate's own evidence of being a beat."""
     candidate.background = background(traces, candidate.t, BACKGROUND_FRAMES)
@@ -118,13 +118,13 @@ def weigh(track: Any, traces: Any, candidate: Any) -> None:
     )
 
 
-@kernel
+@subkernel
 def _t_wave_end_s(track: Any) -> float:
     """Bazett's rule, with a floor: counting T waves as beats must not shrink their own window."""
     return T_WAVE_END_S * math.sqrt(max(track.rr_s, SHORTEST_CYCLE_S))
 
 
-@kernel
+@subkernel
 def _timing(track: Any, t: float, strength: float, sharpness: float, beat: Any) -> float:
     """The score for `beat` being the next after one of this time, strength and sharpness."""
     rr_s = beat.t - t
@@ -147,7 +147,7 @@ def _timing(track: Any, t: float, strength: float, sharpness: float, beat: Any) 
     return float(score)
 
 
-@kernel
+@subkernel
 def next_beat(track: Any, queue: Any, traces: Any) -> int:
     """The number of the pending candidate that begins the best run; `queue.count` if none does."""
     best, best_score = queue.count, 0.0
@@ -170,7 +170,7 @@ def next_beat(track: Any, queue: Any, traces: Any) -> int:
     return int(best)
 
 
-@kernel
+@subkernel
 def _median(values: Any, count: int) -> float:
     """By counting, which for a few values is quicker than sorting, to run and to compile."""
     for i in range(count):
@@ -183,7 +183,7 @@ def _median(values: Any, count: int) -> float:
     return np.nan
 
 
-@kernel
+@subkernel
 def follow(track: Any, beat: Any, has_usual_shape: bool) -> None:
     """Learn the size and pace of the beats from one more."""
     rr_s = beat.t - track.t
@@ -215,7 +215,7 @@ def follow(track: Any, beat: Any, has_usual_shape: bool) -> None:
     track.last_clutter = track.last_t_wave = 0.0
 
 
-@kernel
+@subkernel
 def pass_over(track: Any, hump: Any) -> None:
     """Learn from a candidate that is not a beat."""
     since_s = hump.t - track.t
@@ -228,7 +228,7 @@ def pass_over(track: Any, hump: Any) -> None:
         track.last_t_wave = max(track.last_t_wave, hump.strength / track.strength)
 
 
-@kernel
+@subkernel
 def restart(track: Any, beat: Any, rr_s: float) -> None:
     """Begin afresh with beats like this one, at this interval."""
     track.level, track.clutter, track.last_clutter = beat.strength, 0.0, 0.0

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import subkernel, summing_subkernel
 
 SHAPE = 24  # samples
 TEMPLATES = 6
@@ -34,7 +34,7 @@ TEMPLATE = np.dtype(
 )
 
 
-@summing_kernel
+@summing_subkernel
 def likeness(one: Floats, other: Floats) -> float:
     total = 0.0
     for k in range(SHAPE):
@@ -42,14 +42,14 @@ def likeness(one: Floats, other: Floats) -> float:
     return total
 
 
-@kernel
+@subkernel
 def _normalise(shape: Floats) -> None:
     scale = 1 / math.sqrt(likeness(shape, shape))
     for k in range(SHAPE):
         shape[k] *= scale
 
 
-@kernel
+@subkernel
 def cut(wave: Floats, centre: float, shape: Floats) -> None:
     """Fill `shape` from around a fractional index, by cubic interpolation."""
     whole = int(centre)
@@ -62,7 +62,7 @@ def cut(wave: Floats, centre: float, shape: Floats) -> None:
     _normalise(shape)
 
 
-@kernel
+@subkernel
 def learn(templates: Any, beat: Any) -> int:
     """Blend a beat into its template, or let it replace the least used. Gives the template."""
     shape = beat.shape

@@ -7,6 +7,7 @@ One symmetric low-pass is the only filter: flat to 1.5 Hz, half at 2 Hz, and dow
 import numpy as np
 
 from stream_engine.arrays import Floats
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.resample import WORK_HZ, windowed_sinc
 from stream_engine.signals.resp.trace import (
     GAP_EDGE,
@@ -16,7 +17,6 @@ from stream_engine.signals.resp.trace import (
     Record,
     layout,
     log,
-    subkernel,
 )
 from stream_engine.signals.stage import GRID_HZ
 

@@ -4,8 +4,9 @@
 creeps after it, and so remembers full breaths through a shallow minute.
 """
 
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.resample import WORK_HZ
-from stream_engine.signals.resp.trace import LARGEST, RING, Record, layout, subkernel
+from stream_engine.signals.resp.trace import LARGEST, RING, Record, layout
 
 # Peak inflow; volume; length in samples; the raw signal's range, and its largest single step.
 PEAK, VOLUME, LENGTH, RANGE, STEP = range(5)

@@ -5,8 +5,9 @@ before it. So the time is taken from ever finer flows, each within bounds set by
 which keep the heart's ripple from moving it far. Times are fractional working samples.
 """
 
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.smoothing import LIGHT_LEAD
-from stream_engine.signals.resp.trace import RING, Record, subkernel
+from stream_engine.signals.resp.trace import RING, Record
 
 FOOT = 0.2  # the rise of inflow is followed down through these shares of its peak,
 FLANK = 0.6  # and on along the same line to zero

@@ -8,6 +8,7 @@ breaths: silence after a gap, from the start, or for longer than anyone holds a 
 detached sensor.
 """
 
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.habit import LENGTH, PEAK, VOLUME, fade, is_known, learn
 from stream_engine.signals.resp.onsets import inflow_onset, outflow_onset
 from stream_engine.signals.resp.resample import WORK_HZ
@@ -21,7 +22,6 @@ from stream_engine.signals.resp.trace import (
     horizon,
     layout,
     log,
-    subkernel,
 )
 from stream_engine.signals.stage import APNOEA, APNOEA_S, EXP, INS, UNKNOWN
 

@@ -6,6 +6,7 @@ a second or two, so only a longer constant stretch is a gap; until it is known w
 held back. Movement is a change far beyond anything in the subject's usual breath.
 """
 
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.habit import RANGE, STEP, is_erratic, is_known
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.smoothing import HEAVY_REACH
@@ -22,7 +23,6 @@ from stream_engine.signals.resp.trace import (
     Record,
     horizon,
     layout,
-    subkernel,
 )
 
 BRIDGE_S = 1.1  # with the filters' reach; about half a second of samples

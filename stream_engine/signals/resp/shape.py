@@ -8,6 +8,7 @@ and gets no warning. A warning needs a mean over many breaths that is clearly pa
 
 import math
 
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.trace import (
     LOOKS_INVERTED,
     LOOKS_OTHER_KIND,
@@ -15,7 +16,6 @@ from stream_engine.signals.resp.trace import (
     Record,
     layout,
     log,
-    subkernel,
 )
 
 SKEW, MIDDLE_REST, END_REST = range(3)

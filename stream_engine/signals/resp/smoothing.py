@@ -16,8 +16,9 @@ import math
 import numpy as np
 
 from stream_engine.arrays import Floats
+from stream_engine.jit import subkernel
 from stream_engine.signals.resp.resample import WORK_HZ
-from stream_engine.signals.resp.trace import LARGEST, RING, SLOPE_REACH, Record, layout, subkernel
+from stream_engine.signals.resp.trace import LARGEST, RING, SLOPE_REACH, Record, layout
 
 
 def _hann(reach: int) -> Floats:

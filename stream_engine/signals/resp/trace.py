@@ -5,13 +5,12 @@ part's state is a NumPy record, which a kernel takes by reference at no cost.
 """
 
 import math
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
-from numba.extending import register_jitable
 
 from stream_engine.events import PHASES
-from stream_engine.jit import F
+from stream_engine.jit import subkernel
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.stage import GAP_REASONS
@@ -32,11 +31,6 @@ CHANGES = len(PHASES)
 GAP_EDGE, BREATH, LOOKS_INVERTED, LOOKS_OTHER_KIND = range(CHANGES, CHANGES + 4)
 LOG_ROWS = 128
 ROWS_PER_STEP = 8  # more than one sample can add
-
-
-def subkernel(function: F) -> F:
-    """A function for kernels to call. With no entry from Python, it compiles sooner."""
-    return cast(F, register_jitable(error_model="numpy")(function))
 
 
 def layout(*, floats: str = "", ints: str = "", **arrays: tuple[str, Any]) -> np.dtype[Any]:
