@@ -122,7 +122,9 @@ class Service:
             return
         if (seat := self._seat(subject, has_signal=True)) is None:
             return
-        while seat.intake.size > self._limits.queue_samples // max(1, len(self._seats)):
+        share = self._limits.queue_samples // len(self._seats)
+        while not seat.intake.make_room(chunk.channel, share):
+            self._queue(seat, time.monotonic())
             if not wait:
                 seat.intake.dropped += 1
                 count = seat.intake.dropped

@@ -83,6 +83,13 @@ class Intake:
     def has_signal(self) -> bool:
         return bool(self._lanes)
 
+    def make_room(self, channel: Channel, limit: int) -> bool:
+        """Whether a chunk fits, as one of each channel always does. If not, any hold is over."""
+        lane = self._lanes.get(channel)
+        fits = self.size <= limit or not (lane and lane.chunks)
+        self._begun = self._begun or not fits
+        return fits
+
     def add(self, chunk: Chunk, now: float) -> None:
         """Queue a chunk. An empty one only says that its source is holding the channel back."""
         channel, packet_s = chunk.channel, len(chunk.samples) / chunk.fs
@@ -92,7 +99,7 @@ class Intake:
         elapsed_s = now - self.heard
 
         self._ahead_s = max(0.0, self._ahead_s - REPLAY_PACE * elapsed_s)
-        self.replay = self._ahead_s > REPLAY_AHEAD_S
+        self.replay = self._ahead_s > REPLAY_AHEAD_S or packet_s >= REPLAY_MEMORY_S
         self._ahead_s = min(self._ahead_s + packet_s / len(self._lanes), REPLAY_MEMORY_S)
 
         if elapsed_s < self._patience_s(lane):  # after a longer pause, everything was silent

@@ -45,6 +45,13 @@ def test_a_channel_that_its_source_holds_back_is_waited_for_and_not_given_up():
     assert intake.take(1, closing=False).give_up == {}
 
 
+def test_a_full_queue_admits_the_other_channel_and_ends_the_wait():
+    intake = Intake(5.0, now=0.0)
+    intake.add(packet("ecg", 0, seconds=300), 0.0)
+    assert intake.replay and intake.make_room("resp", 1000) and not intake.is_due(0.0)
+    assert not intake.make_room("ecg", 1000) and intake.is_due(0.0)
+
+
 def test_a_silent_channel_is_given_up_while_the_other_goes_on():
     intake = Intake(5.0, now=0.0)
     assert play(intake, ["ecg", "resp"], 0, 20) == {}
