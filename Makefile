@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench-setup recompile clean
+.PHONY: demo test compile lint bench-setup recompile clean
 
 demo: $(VENV)/.demo
 	$(BIN)/cardioresp demo $(ARGS)
 
-test: $(VENV)/.test
-	$(BIN)/python -c "from stream_engine.monitor import warm_up; warm_up()"
-	$(BIN)/pytest -n auto $(ARGS)
+test: compile
+	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+
+# Once, so that the test processes do not all compile the same kernels.
+compile: $(VENV)/.test
+	$(BIN)/python -c "from stream_adapters.compiling import compile_once; compile_once()"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -166,7 +166,7 @@ def main():
     options = parser.parse_args()
     if options.send:
         return send(*options.send)
-    from stream_engine.monitor import warm_up  # here, so that the sender starts quickly
+    from stream_engine.warmup import warm_up  # here, so that the sender starts quickly
 
     warm_up()
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:

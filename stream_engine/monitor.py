@@ -22,10 +22,8 @@ from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.errors import InputError
 from stream_engine.events import CHANNELS, Beat, Breath, Channel, Chunk, Event, Notice
 from stream_engine.findings import Findings
-from stream_engine.jit import is_cached
-from stream_engine.models.surrogates import shifted_band_means
 from stream_engine.series import Series
-from stream_engine.settings import BaroreflexSettings, GrangerSettings, HourlySettings, Settings
+from stream_engine.settings import Settings
 from stream_engine.signals.ecg import BeatDetector
 from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
@@ -172,29 +170,3 @@ class Monitor:
                 readers = (a for a in self._analyses if channel in a.needs)
                 self._series.forget(channel, min(reader.keep_from for reader in readers))
         return results
-
-
-def is_compiled() -> bool:
-    """Whether the kernels have been compiled before. The first time takes up to a minute."""
-    return is_cached(shifted_band_means)
-
-
-def warm_up() -> None:
-    """Load or compile every kernel, by running a toy subject through all the analyses."""
-    monitor = Monitor(
-        Settings(
-            surrogates=19,
-            hourly=HourlySettings(beats=80),
-            granger=GrangerSettings(beats=80),
-            baroreflex=BaroreflexSettings(beats=90),
-        )
-    )
-    fs = 100.0
-    t = np.arange(125 * fs) / fs
-    breath = np.sin(1.3 * t + 0.3 * np.sin(0.17 * t))
-    cycle = (1.2 * t + 0.05 * breath) % 1
-    noise = np.random.default_rng(0).normal(0, 0.01, len(t))
-    monitor.feed(Chunk("ecg", 0, fs, np.exp(-(((cycle - 0.3) / 0.02) ** 2)) + noise))
-    monitor.feed(Chunk("resp", 0, fs, breath + noise))
-    monitor.feed(Chunk("pressure", 0, fs, 80 + 40 * np.exp(-((cycle - 0.6) ** 2) / 0.02) + noise))
-    monitor.finish()

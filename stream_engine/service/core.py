@@ -234,11 +234,11 @@ class Service:
 
     async def _warm_up(self) -> None:
         def load(compile_too: bool) -> bool:
-            from stream_engine import monitor
+            from stream_engine import warmup
 
             if compile_too:
-                monitor.warm_up()
-            return monitor.is_compiled()
+                warmup.warm_up()
+            return warmup.is_compiled()
 
         compiled = await self._on_worker(partial(load, False))
         if not compiled:

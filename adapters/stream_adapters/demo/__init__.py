@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from stream_adapters.broker import BrokerSettings
+from stream_adapters.compiling import compile_once
 from stream_adapters.config import Config, MqttOutput
 from stream_adapters.connection import Client, stay_connected
 from stream_adapters.dashboard import Dashboard, has_terminal
@@ -24,10 +25,10 @@ from stream_adapters.sinks.store import has_store
 from stream_adapters.sources.simulator import Scenario, SimulatorSource
 from stream_adapters.sources.simulator.source import FAST_PACKET_S, FAST_SPEED
 from stream_adapters.zones import local_zone
-from stream_engine import monitor
 from stream_engine.errors import InputError
 from stream_engine.service import Limits
 from stream_engine.settings import Settings
+from stream_engine.warmup import warm_up
 
 # The first two are shared among the subjects, so that a ward takes no longer than one bed.
 WATCHED_FAST_S = 5 * 3600.0
@@ -57,9 +58,8 @@ def run_demo(
         raise InputError(f"{out} holds the results of an earlier demo: give --out a new folder")
     broker = None if mqtt is None else _reachable(BrokerSettings(url=mqtt))
 
-    if not monitor.is_compiled():
-        print("First start: compiling for up to a minute. Later starts are quick.", file=sys.stderr)
-    monitor.warm_up()
+    compile_once()
+    warm_up()
     source = _paced(scenarios, speed, watched=watched, open_ended=duration_s is None)
     with ExitStack() as stack:
         if broker is None and has_embedded_broker():

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
+from stream_adapters.compiling import second_compiler
 from stream_adapters.config import Config
 from stream_adapters.live.wiring import Wiring
 from stream_adapters.sinks.log import LogSink
@@ -50,7 +51,7 @@ async def serve_async(
     log = LogSink(config.analysis.timezone)
     display = display or _dashboard(config, wiring) or log
     _allow_many_files()
-    with _stop_on_signals(wiring.service.stop):
+    with _stop_on_signals(wiring.service.stop), second_compiler():
         try:
             with wiring.stores or nullcontext():
                 outputs = [*wiring.sinks(), *sinks, display]

@@ -6,13 +6,13 @@ that lies in the folder is left alone unless the job says to overwrite it.
 """
 
 import json
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TypeAlias
 
+from stream_adapters.compiling import compile_once
 from stream_adapters.report import write_report
 from stream_adapters.sinks.store import Results, Store, has_store
 from stream_adapters.sinks.store.folder import REPORT_FILE, SUMMARY_FILE
@@ -117,15 +117,6 @@ def _doubts(job: Job, recording: Recording) -> Iterator[Notice]:
     if pressure and pressure.unit and "mmhg" not in pressure.unit.lower().replace(" ", ""):
         text = f"pressure is in '{printable(pressure.unit, 20)}', but its gains assume mmHg"
         yield Notice(0.0, "pressure_unit", text, "warning", "pressure")
-
-
-def compile_once() -> None:
-    """Compile the kernels if that has never been done, and say why it takes a while."""
-    from stream_engine.monitor import is_compiled, warm_up
-
-    if not is_compiled():
-        print("The first start compiles the engine, which takes up to a minute.", file=sys.stderr)
-        warm_up()
 
 
 def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) -> None:

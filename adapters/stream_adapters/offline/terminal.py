@@ -4,8 +4,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from stream_adapters.compiling import compile_once
 from stream_adapters.offline.batch import Finished, attempt, in_processes, on_cluster
-from stream_adapters.offline.job import Job, Outcome, Progress, compile_once, run_job
+from stream_adapters.offline.job import Job, Outcome, Progress, run_job
 from stream_adapters.summary import summary_lines
 from stream_adapters.text import printable
 from stream_engine.errors import InputError
