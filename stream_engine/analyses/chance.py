@@ -4,8 +4,8 @@ Fewer rows mean more bias, so each phase gets its own levels: RR is shifted circ
 respiration, with the phase mask left on respiration. The INS-EXP difference is tested the other way
 round, by shifting the mask against both signals.
 
-A test is set up on one window and used from the next on. That leaves a hop in which the service can
-do the work at leisure, while the results stay a function of the samples alone.
+A test is set up on one window and used from `LEAD_S` later. Meanwhile the service can do
+the work at leisure, while the results stay a function of the samples alone.
 """
 
 import math
@@ -26,7 +26,7 @@ from stream_engine.settings import Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
 LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
-LONGEST_DELAY_S = 10.0  # with a longer hop, the window before is too different to stand in
+LEAD_S = 15.0  # lets a busy service spread out the tests of subjects that began together
 # Bias goes as 1/rows. Levels renew early after the first change, at once after the second.
 ROWS_DRIFT = 0.15
 ROWS_LOST = 0.25
@@ -57,46 +57,42 @@ class ChanceLevels:
         self._settings = settings
         self._levels = Levels(-math.inf, math.nan, {}, [])
         self._next: Later[Levels] | None = None
+        self._next_due = -math.inf
         rolling = settings.rolling
-        self.delayed = rolling.hop_s <= LONGEST_DELAY_S and rolling.hop_s < rolling.refresh_s
+        self.lead_s = LEAD_S if rolling.hop_s <= LEAD_S < rolling.refresh_s else 0.0
 
     def levels(
         self, t: float, window: Window, fits: list[PhaseFit], table: Floats, edges: Ints
     ) -> Levels:
         """The levels that hold for this window's fits."""
-        if self._next is not None:
+        if self._next is not None and (t >= self._next_due or not all(map(self._covers, fits))):
             self._levels, self._next = self._next.result(), None
-        rolling = self._settings.rolling
-        test = partial(_test, self._settings, t, window, fits, table, edges)
-        interval_s = rolling.refresh_s * self.refresh_factor
-        overdue = t - self._levels.t >= interval_s
-        if not all(map(self._covers, fits)) or (overdue and not self._delays(t, interval_s)):
-            self._levels = test()
-        elif overdue or (self.delayed and self.refresh_factor == 1 and self._drifted(window, fits)):
-            self._next = Later(test)
+        if self._next is None:
+            interval_s = self._settings.rolling.refresh_s * self.refresh_factor
+            age_s = t - self._levels.t
+            if not all(map(self._covers, fits)) or age_s >= interval_s + self.lead_s:
+                self._levels = _test(self._settings, t, window, fits, table, edges)
+            elif age_s >= interval_s or (self.refresh_factor == 1 and self._drifted(window, fits)):
+                self.prepare(t, window, fits, table, edges)
         return self._levels
 
     def prepare(
         self, t: float, window: Window, fits: list[PhaseFit], table: Floats, edges: Ints
     ) -> None:
-        """Set up the first test, on the window before the first that is reported."""
+        """Set up a test on this window, for later ones."""
         self._next = Later(partial(_test, self._settings, t, window, fits, table, edges))
+        self._next_due = t + self.lead_s
 
     def is_stale(self, t: float) -> bool:
         """Whether shedding load has kept the levels past their usual age."""
         rolling = self._settings.rolling
-        return t - self._levels.t > rolling.refresh_s + 2 * rolling.hop_s
+        return t - self._levels.t > rolling.refresh_s + self.lead_s + 2 * rolling.hop_s
 
     def work_ahead(self) -> bool:
         if self._next is None or self._next.done:
             return False
         self._next.result()
         return True
-
-    def _delays(self, t: float, interval_s: float) -> bool:
-        """Whether the old levels may serve one more window; not after a break in the results."""
-        slack_s = self._settings.rolling.hop_s
-        return self.delayed and t - self._levels.t < interval_s + slack_s
 
     def _covers(self, fit: PhaseFit) -> bool:
         known = self._levels.phases.get(fit.phase)

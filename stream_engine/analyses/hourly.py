@@ -26,6 +26,7 @@ DAY_S = 24 * HOUR_S
 CLOSING_S = DELAY_S + POLL_S  # by then, every epoch that ended in the hour has been reported
 SLIVER_S = 1.0  # a recording that reaches less far into an hour gets no row for it
 PAPER_THRESHOLD = 0.5
+FEWEST_WINDOWS = 0.1  # share of an hour's windows; a mean of fewer does not describe the hour
 
 
 @dataclass
@@ -35,9 +36,11 @@ class _Hour:
     epochs: list[Epoch] = field(default_factory=list)
     sums: list[float] = field(default_factory=lambda: [0.0] * 8)
     counts: list[int] = field(default_factory=lambda: [0] * 8)
+    windows: int = 0
     withheld: Counter[str] = field(default_factory=Counter)
 
     def add_window(self, window: Rolling) -> None:
+        self.windows += 1
         values = [window.heart_rate, window.breath_rate]
         for phase in (window.all, window.ins, window.exp):
             values += phase.coherence_lf, phase.coherence_hf
@@ -47,6 +50,12 @@ class _Hour:
                 self.counts[i] += 1
         if window.all.status == "withheld":
             self.withheld[window.all.reasons] += 1
+
+    def window_means(self) -> list[float | None]:
+        """Heart rate, breath rate, and LF and HF coherence of each phase."""
+        fewest = max(1, FEWEST_WINDOWS * self.windows)
+        counts = np.where(np.array(self.counts) >= fewest, self.counts, np.nan)
+        return reported(self.sums / counts)
 
 
 class HourlyAnalysis:
@@ -136,8 +145,7 @@ class HourlyAnalysis:
         if coverage < LOW_COVERAGE and causes:
             for reason in causes.most_common(1)[0][0].split(";"):
                 doubts.add(reason, caution=True, withhold=not usable)
-        with np.errstate(invalid="ignore"):
-            heart_rate, breath_rate, *phases = reported(np.divide(hour.sums, hour.counts))
+        heart_rate, breath_rate, *phases = hour.window_means()
         values: list[Any] = [heart_rate, breath_rate, *_band_values(usable), *phases]
         row = Hourly(
             t,

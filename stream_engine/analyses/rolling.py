@@ -62,7 +62,8 @@ class RollingAnalysis:
         self._first = math.ceil(warmup_s / hop_s) * hop_s
         self.ready_at = self._first
         """When the first value is expected, at the start or after a long gap."""
-        self.due = self._first - hop_s * (self._tested and self.chance.delayed)
+        # The first test is set up on a window that is not reported.
+        self.due = self._first - hop_s * (self._tested and self.chance.lead_s > 0)
 
     @property
     def keep_from(self) -> float:

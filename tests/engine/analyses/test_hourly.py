@@ -7,7 +7,7 @@ import pytest
 from stream_engine import Settings
 from stream_engine.analyses.hourly import HourlyAnalysis
 from stream_engine.analyses.periods import BANDS
-from stream_engine.events import DayNight, Epoch, Hourly
+from stream_engine.events import DayNight, Epoch, Hourly, PhaseResult, Rolling
 from stream_engine.series import Series
 from stream_engine.settings import HourlySettings
 from tests.engine.harness import by_kind
@@ -79,3 +79,15 @@ def test_an_hour_without_usable_epochs_is_withheld_with_their_reason():
     (hour,) = hours_of(None, 3600, lambda t: None)[Hourly]
     assert (hour.status, hour.reasons) == ("withheld", "low_coverage;irregular_rhythm")
     assert [getattr(hour, band) for band in BANDS] == [None] * 6
+
+
+def test_a_phase_gets_an_hourly_mean_only_from_enough_windows():
+    series, none = Series(), PhaseResult("withheld", "too_few_rows", 9)
+    series.add_span("ecg", 0, 3600)
+    fits = [PhaseResult("ok", "", 99, coherence_hf=0.2 + i % 2 * 0.4) for i in range(720)]
+    windows = [
+        Rolling(5.0 * i + 5, 300, "strict", fit, fit if i < 20 else none, fit if i < 200 else none)
+        for i, fit in enumerate(fits)
+    ]
+    hour, _ = HourlyAnalysis(series, Settings(), None).advance(np.inf, windows)
+    assert (hour.all_coherence_hf, hour.ins_coherence_hf, hour.exp_coherence_hf) == (0.4, None, 0.4)
