@@ -6,8 +6,6 @@ A nested result is spread out under its field's name: `Rolling.ins.rows` becomes
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime, tzinfo
-from functools import partial
-from itertools import groupby
 from operator import attrgetter
 from typing import Annotated, Any, get_args, get_origin
 
@@ -36,27 +34,28 @@ def _columns(event_type: Any, path: tuple[str, ...] = ()) -> Iterator[Column]:
             yield Column("_".join(here), ".".join(here), *get_args(entry.type))
 
 
-def _row_getter(columns: Sequence[Column]) -> Callable[[Any], tuple[Any, ...]]:
-    """Reads an event's values, fetching each nested result once rather than for every column."""
-    parts = []
-    for parent, group in groupby(columns, lambda column: column.path.rpartition(".")[0]):
-        names = [column.path.rpartition(".")[2] for column in group]
-        getter = attrgetter(*names) if len(names) > 1 else partial(_only, names[0])
-        parts.append((parent, getter))
-    if len(parts) == 1:
-        return parts[0][1]
-
-    def row(event: Any) -> tuple[Any, ...]:
-        values: tuple[Any, ...] = ()
-        for parent, getter in parts:
-            values += getter(getattr(event, parent) if parent else event)
-        return values
-
-    return row
+def _row_getter(event_type: Any, columns: Sequence[Column]) -> Callable[[Any], tuple[Any, ...]]:
+    if event_type is events.Rolling:
+        return _rolling_row
+    getter = attrgetter(*(column.path for column in columns))
+    return getter if len(columns) > 1 else lambda event: (getter(event),)
 
 
-def _only(name: str, event: Any) -> tuple[Any, ...]:
-    return (getattr(event, name),)
+_ROLLING_GAPS = (None,) * len(fields(events.Rolling))
+_PHASE_GAPS = (None,) * len(fields(events.PhaseResult))
+
+
+def _rolling_row(window: events.Rolling) -> tuple[Any, ...]:
+    """Most cells of a day are in these rows, and `vars` gives them many times sooner than names.
+
+    It holds the fields in order, less any at the end that were left as None.
+    """
+    own = tuple(vars(window).values())
+    row = own[:3]
+    for phase in own[3:6]:
+        values = tuple(vars(phase).values())
+        row += values + _PHASE_GAPS[len(values) :]
+    return row + own[6:] + _ROLLING_GAPS[len(own) :]
 
 
 def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
@@ -83,7 +82,7 @@ class Kind:
             columns.insert(0, Column("t", "t", *get_args(events.Seconds)))
         self.columns = tuple(columns)
         self.names = tuple(column.name for column in columns)
-        self.row = _row_getter(self.columns)
+        self.row = _row_getter(event_type, self.columns)
 
     def record(self, event: Any, start: float | None, zone: tzinfo) -> dict[str, Any]:
         """The event as a flat mapping, with `time` after `t`."""

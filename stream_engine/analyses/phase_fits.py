@@ -1,13 +1,22 @@
 """The three gapped fits of a window: all samples, inspiration and expiration."""
 
+import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 
+from stream_engine.analyses.common import round_significant
 from stream_engine.analyses.window import Signals
-from stream_engine.arrays import Codes, Flags, Floats
+from stream_engine.arrays import Codes, Flags, Floats, Ints
 from stream_engine.jit import kernel, summing_kernel
-from stream_engine.models.coupling import band_midpoints, lag_table
+from stream_engine.models.coupling import (
+    BACKWARD_GAIN,
+    band_means,
+    band_midpoints,
+    lag_table,
+    pole_radius,
+)
 from stream_engine.models.least_squares import aic_order, solve, whole_rows
 from stream_engine.settings import ROWS_PER_LAG, RollingSettings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
@@ -44,18 +53,50 @@ class PhaseFit:
     phase: int
     order: int
     rows: int
-    model: tuple[Floats, Floats] | None = None
-    """Coefficients and residuals; None if the rows are too few."""
+    coefficients: Floats
+    residuals: Floats
+    measures: Floats
+    """The pole radius, then the coherences and gains in the order of `PhaseResult`; empty if
+    the rows are too few, and NaN if the fit is singular."""
+
+    @property
+    def solved(self) -> bool:
+        return len(self.measures) > 0 and math.isfinite(self.residuals[1])
 
 
-def fit_phase(signals: Signals, phase: int, settings: RollingSettings, *, dry: bool) -> PhaseFit:
+def fit_phase(
+    signals: Signals, phase: int, settings: RollingSettings, table: Floats, edges: Ints, dry: bool
+) -> PhaseFit:
     """Fit one phase, or with `dry` only count its rows."""
     strict = settings.estimator == "strict"
     order = _aic_order(signals, phase, settings) if settings.order == "aic" else settings.order
-    weights, rows = _rows(signals.usable, signals.phase, phase, order, strict)
-    if dry or rows < _fewest_rows(settings, order):
-        return PhaseFit(phase, order, rows)
-    return PhaseFit(phase, order, rows, solve(signals.flow, signals.rr_ms, weights, order))
+    fewest = sys.maxsize if dry else _fewest_rows(settings, order)
+    return PhaseFit(phase, order, *_fit(*signals, phase, order, strict, fewest, table, edges))
+
+
+@kernel
+def _fit(
+    flow: Floats,
+    rr_ms: Floats,
+    usable: Flags,
+    phases: Codes,
+    phase: int,
+    order: int,
+    strict: bool,
+    fewest: int,
+    table: Floats,
+    edges: Ints,
+) -> tuple[int, Floats, Floats, Floats]:
+    weights, rows = _rows(usable, phases, phase, order, strict)
+    if rows < fewest:
+        return rows, np.empty((0, 2, 2)), np.empty(0), np.empty(0)
+    coefficients, residuals = solve(flow, rr_ms, weights, order)
+    means = band_means(coefficients, residuals, table, edges)[: BACKWARD_GAIN + 1].ravel()
+    measures = np.empty(1 + len(means))
+    measures[0] = np.rint(pole_radius(coefficients) * 1e4) / 1e4
+    for i in range(len(means)):
+        measures[1 + i] = means[i]
+    return rows, coefficients, residuals, round_significant(measures)
 
 
 def _fewest_rows(settings: RollingSettings, order: int) -> int:

@@ -11,12 +11,10 @@ from stream_engine.analyses.common import (
     Doubts,
     exceeding,
     reported,
-    round_significant,
     without_nan,
 )
 from stream_engine.analyses.phase_fits import FITTED_PHASES, Bands, PhaseFit, fit_phase
 from stream_engine.analyses.window import START_UP_S, Window, cut_window
-from stream_engine.arrays import Floats, Ints
 from stream_engine.events import (
     SPECTRUM_POINTS,
     SPECTRUM_STEP_HZ,
@@ -26,14 +24,10 @@ from stream_engine.events import (
     Rolling,
     Spectrum,
 )
-from stream_engine.jit import kernel
 from stream_engine.models.coupling import (
-    BACKWARD_GAIN,
     COHERENCE,
-    band_means,
     coupling_spectra,
     lag_table,
-    pole_radius,
 )
 from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
@@ -95,18 +89,20 @@ class RollingAnalysis:
         window = cut_window(self._series, t, self._settings)
         if "warming_up" in window.doubts.reasons and window.doubts.withheld:
             self.ready_at = max(window.ready_at, self._first)
-        dry = window.doubts.withheld
-        fits = [fit_phase(window.signals, p, self._settings, dry=dry) for p in FITTED_PHASES]
-        solved = [fit for fit in fits if fit.model and math.isfinite(fit.model[1][1])]
-        table = self._bands.table(window.breath_rate)
+        table, edges = self._bands.table(window.breath_rate), self._bands.edges
+        fits = [
+            fit_phase(window.signals, phase, self._settings, table, edges, window.doubts.withheld)
+            for phase in FITTED_PHASES
+        ]
+        solved = [fit for fit in fits if fit.solved]
         if t < self._first:
-            self.chance.prepare(t, window, solved, table, self._bands.edges)
+            self.chance.prepare(t, window, solved, table, edges)
             return []
         levels = None
         if self._tested and solved:
-            levels = self.chance.levels(t, window, solved, table, self._bands.edges)
+            levels = self.chance.levels(t, window, solved, table, edges)
             window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
-        every, ins, exp = (self._phase_result(fit, window, table, levels) for fit in fits)
+        every, ins, exp = [self._phase_result(fit, window, levels) for fit in fits]
         rest: list[Any] = reported(window.context) + _difference(ins, exp, levels)
         events: list[Event] = [
             _assemble(Rolling, t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
@@ -115,25 +111,19 @@ class RollingAnalysis:
             events += (_spectrum(t, fit) for fit in solved)
         return events
 
-    def _phase_result(
-        self, fit: PhaseFit, window: Window, table: Floats, levels: Levels | None
-    ) -> PhaseResult:
+    def _phase_result(self, fit: PhaseFit, window: Window, levels: Levels | None) -> PhaseResult:
         doubts = Doubts(window.doubts)
         if not doubts.withheld:
             thin = fit.rows < THIN_ROWS * self._settings.min_rows
-            doubts.add("too_few_rows", caution=thin, withhold=fit.model is None)
-        if fit.model is not None:
-            doubts.add("singular_fit", withhold=not math.isfinite(fit.model[1][1]))
-        if fit.model is None or doubts.withheld:
+            doubts.add("too_few_rows", caution=thin, withhold=not len(fit.measures))
+        if not fit.solved:
+            doubts.add("singular_fit", withhold=not doubts.withheld)
             return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows)
-        measures, radius = _measures(*fit.model, table, self._bands.edges)
-        values: list[Any] = without_nan(measures)
+        values: list[Any] = without_nan(fit.measures)
         if levels is not None:
             thresholds = levels.phases[fit.phase].thresholds
-            values += thresholds + exceeding(values, thresholds)
-        return _assemble(
-            PhaseResult, doubts.status, doubts.reasons, fit.rows, fit.order, radius, *values
-        )
+            values += thresholds + exceeding(values[1:], thresholds)
+        return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows, fit.order, *values)
 
 
 def _assemble(kind: type[Wide], *values: Any) -> Wide:
@@ -141,15 +131,6 @@ def _assemble(kind: type[Wide], *values: Any) -> Wide:
     event = object.__new__(kind)
     event.__dict__.update(zip(kind.__match_args__, values, strict=False))
     return event
-
-
-@kernel
-def _measures(
-    coefficients: Floats, residuals: Floats, table: Floats, edges: Ints
-) -> tuple[Floats, float]:
-    """The coherences and gains in the order of `PhaseResult`, and the pole radius."""
-    means = band_means(coefficients, residuals, table, edges)[: BACKWARD_GAIN + 1]
-    return round_significant(means.ravel()), np.rint(pole_radius(coefficients) * 1e4) / 1e4
 
 
 def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> list[Any]:
@@ -163,7 +144,6 @@ def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> li
 
 
 def _spectrum(t: float, fit: PhaseFit) -> Spectrum:
-    assert fit.model is not None
-    coherence = coupling_spectra(*fit.model, SPECTRUM_TABLE)[COHERENCE]
+    coherence = coupling_spectra(fit.coefficients, fit.residuals, SPECTRUM_TABLE)[COHERENCE]
     source: Any = {INS: "ins", EXP: "exp"}.get(fit.phase, "all")
     return Spectrum(t, source, tuple(coherence.round(3).tolist()))

@@ -31,48 +31,62 @@ def whole_rows(usable: Flags, order: int) -> Floats:
     return rows
 
 
-@subkernel
-def _column(driver: Floats, target: Floats, order: int, index: int) -> Floats:
-    lag = (index // 2 + 1) % (order + 1)
-    return (target if index % 2 else driver)[order - lag : len(driver) - lag]
-
-
 @summing_subkernel
-def _cross_products(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
-    """The lower triangle of the weighted cross products."""
-    size = 2 * order + 2
-    products = np.zeros((size, size))
-    weight = rows[order:]
-    for i in range(0, size, 2):
-        d_i, r_i = _column(driver, target, order, i), _column(driver, target, order, i + 1)
-        for j in range(0, i + 1, 2):
-            d_j, r_j = _column(driver, target, order, j), _column(driver, target, order, j + 1)
-            dd = dr = rd = rr = 0.0
-            for t in range(len(weight)):
-                d, r = weight[t] * d_i[t], weight[t] * r_i[t]
-                dd += d * d_j[t]
-                dr += d * r_j[t]
-                rd += r * d_j[t]
-                rr += r * r_j[t]
-            products[i, j], products[i + 1, j], products[i + 1, j + 1] = dd, rd, rr
-            if j < i:
-                products[i, j + 1] = dr
+def _products_by_lag(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
+    """The lower triangle of the weighted cross products, indexed by `2 * lag + channel`.
+
+    Only lag 0 is summed in full. One lag more on both sides is the same sum moved by a sample,
+    which differs just at the edges of the gaps.
+    """
+    size, n = 2 * order + 2, len(rows)
+    products = np.empty((size, size))
+    weight, d_now, r_now = rows[order:], driver[order:], target[order:]
+    for lag in range(order + 1):
+        d_then, r_then = driver[order - lag :], target[order - lag :]
+        dd = dr = rd = rr = 0.0
+        for t in range(len(weight)):
+            d, r = weight[t] * d_then[t], weight[t] * r_then[t]
+            dd += d * d_now[t]
+            dr += d * r_now[t]
+            rd += r * d_now[t]
+            rr += r * r_now[t]
+        products[2 * lag, 0], products[2 * lag, 1] = dd, dr
+        products[2 * lag + 1, 0], products[2 * lag + 1, 1] = rd, rr
+    at_edges, signs = np.empty((size - 2, n + 1)), np.empty(n + 1)
+    edges, before = 0, 0.0
+    for t in range(order, n + 1):
+        now = rows[t] if t < n else 0.0
+        if now != before:
+            for lag in range(order):
+                at_edges[2 * lag, edges] = driver[t - 1 - lag]
+                at_edges[2 * lag + 1, edges] = target[t - 1 - lag]
+            signs[edges], before = now - before, now
+            edges += 1
+    for i in range(size - 2):
+        for j in range(i + 1):
+            change = 0.0
+            for edge in range(edges):
+                change += signs[edge] * at_edges[i, edge] * at_edges[j, edge]
+            products[i + 2, j + 2] = products[i, j] + change
     return products
 
 
 @subkernel
 def factorise(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
     """The Cholesky factor of the cross products; NaN from the first singular column on."""
-    factor = _cross_products(driver, target, rows, order)
-    for i in range(len(factor)):
+    products = _products_by_lag(driver, target, rows, order)
+    size = len(products)
+    factor = np.zeros((size, size))
+    for i in range(size):
         for j in range(i + 1):
-            rest = factor[i, j]
+            row, column = (i + 2) % size, (j + 2) % size  # lag 0 comes last
+            rest = whole = products[max(row, column), min(row, column)]
             for k in range(j):
                 rest -= factor[i, k] * factor[j, k]
             if j < i:
                 factor[i, j] = rest / factor[j, j]
             else:
-                factor[i, i] = np.sqrt(rest) if rest > SINGULAR_PIVOT * factor[i, i] else np.nan
+                factor[i, i] = np.sqrt(rest) if rest > SINGULAR_PIVOT * whole else np.nan
     return factor
 
 

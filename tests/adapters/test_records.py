@@ -1,4 +1,6 @@
 import json
+from dataclasses import replace
+from operator import attrgetter
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -8,6 +10,7 @@ from stream_adapters.sources.simulator import Scenario
 from stream_adapters.text import check_subject, is_subject, printable, subject_from
 from stream_adapters.zones import local_zone
 from stream_engine import InputError
+from stream_engine.events import Rolling
 from tests.engine.harness import simulated
 
 ROME = ZoneInfo("Europe/Rome")
@@ -19,6 +22,16 @@ def test_every_event_survives_its_trip_through_json():
     for kind, events in kinds.items():
         sent = json.dumps(message("bed1", events[-1], 0.0, ROME), allow_nan=False)
         assert KIND_OF[kind].event(json.loads(sent)) == events[-1]
+
+
+@pytest.mark.parametrize("surrogates", [0, 19])
+def test_a_rolling_row_holds_each_column_in_its_place(surrogates):
+    kind = KIND_OF[Rolling]
+    for window in simulated(Scenario(duration_s=200, breath_rate=18), surrogates=surrogates)[
+        Rolling
+    ]:
+        by_name = tuple(attrgetter(column.path)(window) for column in kind.columns)
+        assert kind.row(window) == by_name == kind.row(replace(window))
 
 
 def test_time_carries_the_offset_of_its_moment():

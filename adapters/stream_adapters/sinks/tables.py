@@ -25,7 +25,7 @@ from stream_engine.arrays import Floats
 from stream_engine.events import Beat, Breath, Event, Rolling
 
 LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
-PAGE_CELLS = 10_000  # few enough to stay in the CPU's cache
+PAGE_CELLS = 30_000  # few enough to stay in the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
 _SECONDS = [f"{second:02}." for second in range(60)]
