@@ -27,9 +27,8 @@ def test_every_event_survives_its_trip_through_json():
 @pytest.mark.parametrize("surrogates", [0, 19])
 def test_a_rolling_row_holds_each_column_in_its_place(surrogates):
     kind = KIND_OF[Rolling]
-    for window in simulated(Scenario(duration_s=200, breath_rate=18), surrogates=surrogates)[
-        Rolling
-    ]:
+    scenario = Scenario(duration_s=200, breath_rate=18)
+    for window in simulated(scenario, surrogates=surrogates)[Rolling]:
         by_name = tuple(attrgetter(column.path)(window) for column in kind.columns)
         assert kind.row(window) == by_name == kind.row(replace(window))
 
