@@ -52,6 +52,7 @@ REASONS = {
     "too_few_rows": "too few samples in this phase to fit the model",
     "breathing_outside_band": "the breathing rate is outside the analysed bands",
     "breathing_too_fast": "breathing is too fast for the heart rate to follow",
+    "sensor_doubt": "the phases may be wrong: check the sensor's kind and polarity",
     "singular_fit": "the model could not be fitted",
     "low_coverage": "little of this period was usable",
     "not_significant": "coherence is below its chance level",

@@ -21,6 +21,7 @@ from stream_engine.series import Series
 from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Systoles
 
 TIME_DECIMALS = 6
+SENSOR_WARNINGS = ("resp_polarity", "resp_kind")
 
 
 class Findings:
@@ -44,6 +45,8 @@ class Findings:
             elif found.code == "gap_start" and channel == "resp":
                 events += self._breaths(self._interruption(found.t))
             for notice in [found] if isinstance(found, Notice) else found.notices:
+                if notice.code in SENSOR_WARNINGS:
+                    self._series.sensor_doubted_t = min(self._series.sensor_doubted_t, notice.t)
                 if self._is_news(channel, notice):
                     events.append(notice)
         return events

@@ -59,6 +59,8 @@ class Series:
         self.systoles = Trail(np.float64)
         self.newest = -math.inf
         """The end of the latest chunk of any channel."""
+        self.sensor_doubted_t = math.inf
+        """When respiration first looked inverted, or like another kind of sensor."""
         self._spans: dict[Channel, list[list[float]]] = {channel: [] for channel in CHANNELS}
         self._last_normal = False
 

@@ -13,7 +13,7 @@ from stream_engine.analyses.common import (
     reported,
     without_nan,
 )
-from stream_engine.analyses.phase_fits import FITTED_PHASES, Bands, PhaseFit, fit_phase
+from stream_engine.analyses.phase_fits import ANY_PHASE, FITTED_PHASES, Bands, PhaseFit, fit_phase
 from stream_engine.analyses.window import START_UP_S, Window, cut_window
 from stream_engine.events import (
     SPECTRUM_POINTS,
@@ -31,7 +31,7 @@ from stream_engine.models.coupling import (
 )
 from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
-from stream_engine.signals.stage import EXP, GRID_HZ, INS
+from stream_engine.signals.stage import EXP, GRID_HZ, INS, MAX_LAG_S
 
 Wide = TypeVar("Wide", Rolling, PhaseResult)
 
@@ -102,7 +102,7 @@ class RollingAnalysis:
         if self._tested and solved:
             levels = self.chance.levels(t, window, solved, table, edges)
             window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
-        every, ins, exp = [self._phase_result(fit, window, levels) for fit in fits]
+        every, ins, exp = [self._phase_result(t, fit, window, levels) for fit in fits]
         rest: list[Any] = reported(window.context) + _difference(ins, exp, levels)
         events: list[Event] = [
             _assemble(Rolling, t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
@@ -111,11 +111,15 @@ class RollingAnalysis:
             events += (_spectrum(t, fit) for fit in solved)
         return events
 
-    def _phase_result(self, fit: PhaseFit, window: Window, levels: Levels | None) -> PhaseResult:
+    def _phase_result(
+        self, t: float, fit: PhaseFit, window: Window, levels: Levels | None
+    ) -> PhaseResult:
         doubts = Doubts(window.doubts)
         if not doubts.withheld:
             thin = fit.rows < THIN_ROWS * self._settings.min_rows
             doubts.add("too_few_rows", caution=thin, withhold=not len(fit.measures))
+            if t > self._series.sensor_doubted_t + MAX_LAG_S:
+                doubts.add("sensor_doubt", caution=fit.phase != ANY_PHASE)
         if not fit.solved:
             doubts.add("singular_fit", withhold=not doubts.withheld)
             return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows)

@@ -142,3 +142,9 @@ def test_aic_chooses_among_the_orders_that_leave_enough_rows():
     window = last_window(replace(REST, breath_rate=18), rolling=RollingSettings(order="aic"))
     assert window.ins.order < window.all.order <= 8
     assert window.ins.rows >= 60
+
+
+def test_phases_carry_a_caution_once_the_sensor_looks_wrongly_declared():
+    window = last_window(replace(REST, resp_kind="flow"))
+    assert window.all.status == "ok"
+    assert all("sensor_doubt" in phase.reasons for phase in (window.ins, window.exp))
