@@ -4,7 +4,21 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, Protocol, TypeAlias
 
-from stream_engine.events import Channel, Chunk, Event, Level
+from stream_engine.events import (
+    Baroreflex,
+    Channel,
+    Chunk,
+    DayNight,
+    Epoch,
+    Event,
+    Granger,
+    Hourly,
+    Level,
+    Notice,
+    Rolling,
+)
+
+PUBLISHED_EVENTS = frozenset({Rolling, Epoch, Hourly, DayNight, Granger, Baroreflex, Notice})
 
 ChannelState: TypeAlias = Annotated[
     str, "'ok', 'absent', 'stalled', or the reason for the gap in progress"

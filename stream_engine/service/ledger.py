@@ -12,21 +12,14 @@ from typing import Protocol
 
 from stream_engine.errors import InputError
 from stream_engine.events import (
-    Baroreflex,
     Beat,
     Breath,
-    DayNight,
-    Epoch,
     Event,
-    Granger,
-    Hourly,
     Notice,
-    Rolling,
     Spectrum,
 )
-from stream_engine.ports import Letter
+from stream_engine.ports import PUBLISHED_EVENTS, Letter
 
-PUBLISHED = frozenset({Rolling, Epoch, Hourly, DayNight, Granger, Baroreflex, Notice})
 MAX_WAITING_S = 10.0  # the most beats and breaths that a kill can take
 MAX_UNSAVED = 6000  # about an hour of one subject's results, in 3 MB
 RETRY_S = 10.0  # of signal, between attempts on a store that cannot be written
@@ -61,13 +54,13 @@ class Storage(Protocol):
 
 
 def unstored_letters(events: Sequence[Event]) -> list[Letter]:
-    return [Letter(0, f"{_RUN}-{next(_numbers)}", e) for e in events if type(e) in PUBLISHED]
+    return [Letter(0, f"{_RUN}-{next(_numbers)}", e) for e in events if type(e) in PUBLISHED_EVENTS]
 
 
 def _is_stored(event: Event) -> bool:
     kind = type(event)
     return (
-        kind in PUBLISHED
+        kind in PUBLISHED_EVENTS
         or kind in (Beat, Breath)
         or (isinstance(event, Spectrum) and event.source == "epoch")
     )
@@ -117,7 +110,9 @@ class Ledger:
         if self._failing:
             due = t - self._tried_t >= RETRY_S
         else:
-            due = t - self._tried_t >= MAX_WAITING_S or any(type(e) in PUBLISHED for e in stored)
+            due = t - self._tried_t >= MAX_WAITING_S or any(
+                type(e) in PUBLISHED_EVENTS for e in stored
+            )
         if due or last:
             self._tried_t = t
             try:

@@ -19,6 +19,7 @@ def main() -> None:
     except (InputError, OSError) as error:
         lines = (printable(line) for line in str(error).split("\n"))
         print("error:", "\n".join(lines), file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        mistakes = (InputError, FileNotFoundError, NotADirectoryError, PermissionError)
+        sys.exit(2 if any(isinstance(e, mistakes) for e in (error, error.__context__)) else 1)
     finally:
         gc.freeze()  # spares the interpreter a last walk through all of numba

@@ -98,7 +98,7 @@ def _periods(results: Results, summary: Summary) -> Markup:
     rows = [
         [
             period.capitalize(),
-            *(tag("b", figure(summary[period][f"{band}_peak"])) for band in HOURLY_BANDS),
+            *(figure(summary[period][f"{band}_peak"]) for band in HOURLY_BANDS),
             str(summary[period]["hours"]),
             f"{summary[period]['coverage']:.0%}" if summary[period]["hours"] else "-",
             *(

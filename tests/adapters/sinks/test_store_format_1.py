@@ -12,7 +12,7 @@ from stream_adapters.report import write_report
 from stream_adapters.sinks.store import Results, Store, layout
 from stream_adapters.sinks.tables import export_tables
 from stream_engine import Monitor
-from stream_engine.service.ledger import PUBLISHED
+from stream_engine.ports import PUBLISHED_EVENTS
 from tests.adapters.stored import table, window
 
 DUMP = Path(__file__).with_name("format_1.sql")
@@ -70,4 +70,4 @@ def test_a_service_goes_on_with_it(tmp_path, frozen):
 
 
 def test_the_outbox_holds_what_the_service_publishes():
-    assert set(layout.PUBLISHED) == {KIND_OF[event_type] for event_type in PUBLISHED}
+    assert set(layout.PUBLISHED) == {KIND_OF[event_type] for event_type in PUBLISHED_EVENTS}

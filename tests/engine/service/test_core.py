@@ -10,9 +10,8 @@ import pytest
 from stream_adapters.sources.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor, Settings
 from stream_engine.events import Beat, Breath, Granger, Hourly, Notice, Rolling
-from stream_engine.ports import Letter
+from stream_engine.ports import PUBLISHED_EVENTS, Letter
 from stream_engine.service import Limits, Rule, Service, core, intake
-from stream_engine.service.ledger import PUBLISHED
 
 START = 1_767_268_800.0
 SETTINGS = Settings(surrogates=19)
@@ -93,7 +92,7 @@ class Disk:
             raise OSError(errno.ENOSPC, "No space left on device")
         numbered = list(enumerate(events, len(self.rows) + 1))
         self.rows += events
-        return [Letter(n, f"disk-{n}", e) for n, e in numbered if type(e) in PUBLISHED]
+        return [Letter(n, f"disk-{n}", e) for n, e in numbered if type(e) in PUBLISHED_EVENTS]
 
     def close(self):
         self.closed = True

@@ -19,7 +19,8 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from stream_adapters.records import KIND_OF, KINDS, Column, Kind
 from stream_engine.errors import InputError
-from stream_engine.events import Beat, Breath, Notice, Spectrum
+from stream_engine.events import Notice, Spectrum
+from stream_engine.ports import PUBLISHED_EVENTS
 from stream_engine.settings import Settings
 
 APPLICATION_ID = int.from_bytes(b"CRsp")
@@ -28,7 +29,7 @@ MIGRATIONS: tuple[str, ...] = ()
 FORMAT_VERSION = 1 + len(MIGRATIONS)
 
 STORED = tuple(kind for kind in KINDS if kind.table)
-PUBLISHED = tuple(kind for kind in STORED if kind.event_type not in (Beat, Breath, Spectrum))
+PUBLISHED = tuple(kind for kind in STORED if kind.event_type in PUBLISHED_EVENTS)
 
 _SQL_TYPES = {float: "REAL", int: "INTEGER", bool: "BOOLEAN", str: "TEXT", tuple: "TEXT"}
 
