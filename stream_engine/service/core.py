@@ -33,6 +33,7 @@ T = TypeVar("T")
 TICK_S = 0.25
 ROUND_SUBJECTS = 16  # one trip to the worker serves this many, so that the trip costs little
 GATHER_S = 0.02  # between rounds that are not full: waking costs more than analysing a packet
+CROWD = 50  # from this many subjects on, each one's packets are gathered between its windows
 REPEAT_S = 10.0  # between notices about the same continuing trouble
 RESTART_S = 2.0  # before a source or sink that crashed is run again
 SOURCES_GRACE_S = 10.0  # to hand over what they hold
@@ -221,6 +222,9 @@ class Service:
                 batches = await self._on_worker(partial(_take_turns, turns))
                 for (subject, _), batch in zip(turns, batches, strict=True):
                     self._hand_on(batch)
+                    if seat := self._seats.get(subject.name):
+                        crowded = len(self._seats) >= CROWD
+                        seat.intake.calm_until = subject.calm_until if crowded else None
                     if batch.letters:
                         unfinished[subject.name] = subject
             if hurried:

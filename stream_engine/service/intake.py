@@ -32,6 +32,7 @@ REPLAY_PACE = 1.5  # no live sensor sends more seconds of signal than this in a 
 REPLAY_AHEAD_S = 15.0  # nor gets this far ahead of that pace
 REPLAY_MEMORY_S = 60.0  # caps the lead, so that one burst of catching up is soon forgotten
 REPLAY_PATIENCE = 6  # how many times longer a replay's silent channel is waited for
+CALM_S = 2.0  # the longest that samples are gathered while no window can be complete
 MAX_NOTICES = 100  # between two turns; more than this is a flood that nobody could read
 
 
@@ -69,6 +70,8 @@ class Intake:
         self.replay = False
         self.heard = now
         """When the last chunk arrived."""
+        self.calm_until: float | None = None
+        """If set, samples before this Unix time complete no window, and may be gathered."""
         self._stall_s = stall_s
         self._first_heard = now
         self._begun = False
@@ -136,13 +139,16 @@ class Intake:
         if self.size and not self._begun:
             self._begun = now - self._first_heard >= self._hold_s(now)
             return self._begun
+        if self.size and self.calm_until is not None and self._age_s(now) < CALM_S:
+            newest = max(lane.t_end for lane in self._lanes.values())
+            return newest >= self.calm_until or bool(self._notices)
         return bool(self.size or self._notices)
 
     def waited_s(self, now: float) -> float:
         """How long the oldest chunk of a live sender has waited for the worker."""
         if self.replay or not self._begun or not self.size:
             return 0.0
-        return now - min(lane.chunks[0][0] for lane in self._lanes.values() if lane.chunks)
+        return max(0.0, self._age_s(now) - CALM_S * (self.calm_until is not None))
 
     def take(self, refresh_factor: int, *, closing: bool) -> Turn:
         """The oldest signal of all channels. With `closing`, the turn that empties us is last."""
@@ -169,6 +175,9 @@ class Intake:
             1 if self.replay else refresh_factor,
             closing and not self.size,
         )
+
+    def _age_s(self, now: float) -> float:
+        return now - min(lane.chunks[0][0] for lane in self._lanes.values() if lane.chunks)
 
     def _hold_s(self, now: float) -> float:
         if not all(lane.chunks for lane in self._lanes.values()):

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 FAULT_PAUSE_S = 30.0  # signal skipped after a fault, so that a lasting one is not a flood
 OLD_SAMPLES_S = 60.0  # a broker repeats a few packets after a restart; more is worth a warning
+SOONEST_S = 2.75  # after a window's end; the respiration stage always needs longer than this
 ON_SAMPLE = 1e-3  # share of a sample within which a time counts as that sample's
 
 
@@ -33,6 +34,8 @@ class Subject:
         self, name: str, settings: Settings, storage: Storage | None, rules: Sequence[Rule]
     ) -> None:
         self.name = name
+        self.calm_until: float | None = None
+        """The Unix time of the first sample that could complete the next window."""
         self._settings = settings
         self._storage = storage
         self._watches = [RuleWatch(rule, settings.rolling.hop_s) for rule in rules]
@@ -64,6 +67,7 @@ class Subject:
         events, self._events = self._events, []
         for row in [event for event in events if isinstance(event, Rolling)]:
             events += filter(None, (watch.check(row) for watch in self._watches))
+            self.calm_until = self._ledger.start + row.t + self._settings.rolling.hop_s + SOONEST_S
         letters = self._ledger.post(events, self._t, last=turn.last)
         batch = Batch(self.name, self._ledger.start, events, chunks, self._status(turn), letters)
         if turn.last:

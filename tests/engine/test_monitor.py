@@ -22,6 +22,7 @@ from stream_engine.events import (
     Rolling,
     Spectrum,
 )
+from stream_engine.service.subject import SOONEST_S
 from stream_engine.settings import (
     BaroreflexSettings,
     GrangerSettings,
@@ -133,7 +134,7 @@ def test_a_window_needs_at_most_6_s_of_later_signal(heart_rate, breath_rate):
     for chunk in simulate(scenario, chunk_s=0.2):
         waits_s += [monitor.t - e.t for e in monitor.feed(chunk) if isinstance(e, Rolling)]
     assert len(waits_s) >= 35
-    assert max(waits_s) <= 6
+    assert SOONEST_S < min(waits_s) <= max(waits_s) <= 6
 
 
 @pytest.mark.parametrize(

@@ -155,3 +155,19 @@ def test_the_governor_ignores_a_hiccup_and_follows_a_lasting_load():
     assert factor_after(0.5, 100, 400) == 16
     assert factor_after(0.0, 400, 461) == 8
     assert factor_after(0.0, 461, 1000) == 1
+
+
+def test_a_calm_subjects_packets_are_gathered_until_a_window_could_be_complete():
+    intake = Intake(5.0, now=0.0)
+    for channel in ("ecg", "resp"):
+        intake.add(packet(channel, 0), 0.0)
+    assert intake.is_due(0.5)
+    intake.take(1, closing=False)
+    intake.calm_until = 4.0
+    turns = []
+    for t in np.arange(0.5, 4.5, 0.5):
+        intake.add(packet("ecg", t), t)
+        if intake.is_due(t):
+            assert intake.waited_s(t) == 0
+            turns.append(intake.take(1, closing=False).chunks[-1].t_end)
+    assert turns == [3.0, 4.0, 4.5]
