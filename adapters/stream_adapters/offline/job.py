@@ -27,8 +27,9 @@ from stream_engine.errors import InputError
 from stream_engine.events import Event, Notice
 from stream_engine.settings import RespKind, Settings
 
-CHUNK_S = 600.0  # long enough to hide the cost of a call, short enough to stay in the CPU's cache
-EVENTS_PER_COMMIT = 4000
+CHUNK_SAMPLES = 1e6  # of the fastest channel: each stage then runs long enough to stay in the cache
+LONGEST_CHUNK_S = 3600.0
+EVENTS_PER_COMMIT = 20_000
 
 Progress: TypeAlias = Callable[[float], None] | None
 
@@ -131,7 +132,8 @@ def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) ->
             tables.append(events)
 
         events: list[Event] = []
-        for chunk in recording.chunks(CHUNK_S):
+        fastest = max(signal.fs for signal in recording.channels.values())
+        for chunk in recording.chunks(min(LONGEST_CHUNK_S, CHUNK_SAMPLES / fastest)):
             events += monitor.feed(chunk)
             if len(events) >= EVENTS_PER_COMMIT:
                 keep(events)
