@@ -8,7 +8,6 @@ Numba's cache notices a change to a kernel's own file only. After editing a kern
 that kernels in other files use, run `make recompile`.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -38,12 +37,8 @@ def summing_subkernel(function: F) -> F:
 
 
 def is_cached(function: Any) -> bool:
-    """Whether numba's cache holds this kernel from after its source was last written."""
-    source = function.py_func.__code__.co_filename
+    """Whether numba's cache holds this kernel as it now stands. It has no public way to ask."""
     try:
-        written = os.stat(source).st_mtime  # noqa: PTH116
-        with os.scandir(function.stats.cache_path) as entries:
-            indices = [e for e in entries if f".{function.__name__}-" in e.name]
-        return any(index.stat().st_mtime >= written for index in indices)
-    except OSError:
-        return False
+        return bool(function._cache._cache_file._load_index())
+    except AttributeError:
+        return True  # a wrong guess only costs the notice that the first start compiles
