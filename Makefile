@@ -12,7 +12,7 @@ test: compile
 
 # Once, so that the test processes do not all compile the same kernels.
 compile: $(VENV)/.test
-	$(BIN)/python -c "from stream_adapters.compiling import compile_once; compile_once()"
+	$(BIN)/python -c "from stream_adapters.host.compiling import compile_once; compile_once()"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_adapters.sources.files import open_recording
+from stream_adapters.files import open_recording
 from stream_engine import Settings
 from stream_engine.events import Epoch, Granger, Rolling
 from stream_engine.settings import RespSettings, RollingSettings

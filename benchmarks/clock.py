@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_adapters.sources.simulator import Scenario, signal
+from stream_adapters.simulator import Scenario, signal
 from stream_engine import Chunk, Monitor, Settings
 from stream_engine.events import Rolling
-from tests.adapters.sources.devices import BELT, POLAR, T0, run_clock
+from tests.engine.clock.devices import BELT, POLAR, T0, run_clock
 
 NUDGE_S = 0.002
 

@@ -12,8 +12,8 @@ import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
 
-from stream_adapters.sources.files.edf_writer import Track, write_edf
-from stream_adapters.sources.simulator import Scenario, simulate
+from stream_adapters.files.edf_writer import Track, write_edf
+from stream_adapters.simulator import Scenario, simulate
 from tests.support import COMMAND
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import wfdb
 
 from benchmarks import detection_breaths
-from stream_adapters.sources.simulator import Scenario, signal, truth
+from stream_adapters.simulator import Scenario, signal, truth
 from stream_engine.signals.ecg import BeatDetector
 from stream_engine.signals.stage import IRREGULAR, NORMAL
 

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import signal
 
-from stream_adapters.sources.files import open_recording
+from stream_adapters.files import open_recording
 from stream_engine.events import Beat, Breath
 from stream_engine.models import fit_gapped_ar, highpass
 from stream_engine.models.preprocess import bridge, spline_on_grid

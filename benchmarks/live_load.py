@@ -25,11 +25,11 @@ import aiomqtt
 import numpy as np
 import psutil
 
-from stream_adapters.sources.payloads import encode_json
-from stream_adapters.sources.simulator import Scenario, simulate
+from stream_adapters.mqtt.payloads import encode_json
+from stream_adapters.simulator import Scenario, simulate
 from stream_engine import Monitor, Settings
 from stream_engine.events import Rolling
-from tests.adapters.live.rig import START, Peer, Running
+from tests.adapters.programs.live.rig import START, Peer, Running
 from tests.support import Mosquitto, wait_until
 
 PACKET_S = 0.5

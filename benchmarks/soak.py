@@ -22,12 +22,12 @@ from pathlib import Path
 
 import psutil
 
-from stream_adapters.sinks.store import Results
-from stream_adapters.sinks.store.layout import PUBLISHED
-from stream_adapters.sources import simulator
-from stream_adapters.sources.payloads import encode_binary
+from stream_adapters import simulator
+from stream_adapters.mqtt.payloads import encode_binary
+from stream_adapters.results.store import Results
+from stream_adapters.results.store.layout import PUBLISHED
 from stream_engine import Chunk
-from tests.adapters.live.rig import START, Peer, Running
+from tests.adapters.programs.live.rig import START, Peer, Running
 from tests.support import Mosquitto, wait_until
 
 HOUR_S = 3600

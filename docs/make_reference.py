@@ -7,9 +7,9 @@ from pathlib import Path
 
 from stream_adapters.config import Config
 from stream_adapters.config.keys import keys_of
-from stream_adapters.records import KINDS
-from stream_adapters.schemas import ENVELOPE, SENT, all_schemas, column_schema, description
-from stream_adapters.sinks.mqtt.sink import RETAINED
+from stream_adapters.mqtt.sink import RETAINED
+from stream_adapters.programs.schemas import ENVELOPE, SENT, all_schemas, column_schema, description
+from stream_adapters.results.records import KINDS
 from stream_engine.events import REASONS
 from stream_engine.signals.stage import GAP_REASONS
 

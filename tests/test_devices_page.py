@@ -10,8 +10,8 @@ import typer
 
 from stream_adapters.cli.app import app
 from stream_adapters.config.loading import load_config
-from stream_adapters.sources.payloads import decode
-from stream_adapters.sources.topics import Topics
+from stream_adapters.mqtt.payloads import decode
+from stream_adapters.mqtt.topics import Topics
 
 PAGE = (Path(__file__).parents[1] / "docs/devices.md").read_text()
 

@@ -7,13 +7,12 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from stream_adapters import live
 from stream_adapters.cli.app import app
 from stream_adapters.config import Config
 from stream_adapters.config.keys import dotted_keys
 from stream_adapters.config.loading import load_config
-from stream_adapters.live.wiring import Wiring
-from stream_adapters.sources import discovery
+from stream_adapters.programs import discovery, live
+from stream_adapters.programs.live.wiring import Wiring
 
 PAGE = (Path(__file__).parents[1] / "docs/operations.md").read_text()
 

@@ -3,8 +3,8 @@
 import csv
 from functools import cache
 
-from stream_adapters.sinks.store import Store
-from stream_adapters.sources.simulator import Dropout, Scenario, simulate
+from stream_adapters.results.store import Store
+from stream_adapters.simulator import Dropout, Scenario, simulate
 from stream_engine import Monitor, Settings
 from stream_engine.events import Hourly, PhaseResult, Rolling
 

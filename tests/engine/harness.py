@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from stream_adapters.sources.simulator import simulate
+from stream_adapters.simulator import simulate
 from stream_engine import Monitor, Settings
 from stream_engine.models import fit_nuttall_strand
 from stream_engine.models.preprocess import detrend

@@ -8,8 +8,8 @@ from hypothesis import example, given
 from hypothesis import settings as budget
 from hypothesis import strategies as st
 
-from stream_adapters.records import KIND_OF
-from stream_adapters.sources.simulator import Dropout, Scenario, signal, simulate
+from stream_adapters.results.records import KIND_OF
+from stream_adapters.simulator import Dropout, Scenario, signal, simulate
 from stream_engine import Chunk, InputError, Monitor, Settings
 from stream_engine.events import (
     Baroreflex,

@@ -11,7 +11,7 @@ def main() -> None:
     # Imports make many lasting objects and events form no cycles, so frequent collection is waste.
     gc.set_threshold(50_000)
     from stream_adapters.cli.app import app
-    from stream_adapters.text import printable
+    from stream_adapters.host.text import printable
     from stream_engine.errors import InputError
 
     try:

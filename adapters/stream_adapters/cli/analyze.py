@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from stream_adapters.cli import options
-from stream_adapters.zones import local_zone
+from stream_adapters.host.zones import local_zone
 from stream_engine.errors import InputError
 from stream_engine.settings import Settings
 
@@ -21,7 +21,7 @@ def _configured(config: Path) -> Settings:
 
 
 def _start(text: str, timezone: str) -> float:
-    from stream_adapters.sources.files.reader import unix_time
+    from stream_adapters.files.reader import unix_time
 
     try:
         return unix_time(datetime.fromisoformat(text), timezone)
@@ -78,10 +78,10 @@ def analyze(
     ] = None,
 ) -> None:
     """Analyse recordings: tables, a summary and a report for each."""
-    from stream_adapters.offline.batch import subject_names
-    from stream_adapters.offline.job import Job, Reading, live_settings
-    from stream_adapters.offline.terminal import run_and_show
-    from stream_adapters.sources.files import find_recordings
+    from stream_adapters.files import find_recordings
+    from stream_adapters.programs.offline.batch import subject_names
+    from stream_adapters.programs.offline.job import Job, Reading, live_settings
+    from stream_adapters.programs.offline.terminal import run_and_show
 
     configured = _configured(config) if config else None
     recordings = find_recordings(files)

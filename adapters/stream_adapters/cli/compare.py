@@ -23,11 +23,11 @@ def compare(
     ] = None,
 ) -> None:
     """Group means, Friedman's test of ALL, INS and EXP, and Wilcoxon's of two conditions."""
-    from stream_adapters.compare.cohort import cautions, load_cohort, pair_up
-    from stream_adapters.compare.contrast import contrasts
-    from stream_adapters.compare.text import cohort_lines, contrast_lines
-    from stream_adapters.summary import wrapped
-    from stream_adapters.text import printable
+    from stream_adapters.host.text import printable
+    from stream_adapters.results.summary import wrapped
+    from stream_adapters.views.compare.cohort import cautions, load_cohort, pair_up
+    from stream_adapters.views.compare.contrast import contrasts
+    from stream_adapters.views.compare.text import cohort_lines, contrast_lines
 
     conditions = {"A": folders, "B": against} if against else {"Group": folders}
     cohorts = [load_cohort(name, paths) for name, paths in conditions.items()]
@@ -40,7 +40,7 @@ def compare(
     text = "\n\n".join("\n".join(part) for part in parts if part)
     print(text)
     if out is not None:
-        from stream_adapters.compare.files import TEXT_FILE, write_comparison
+        from stream_adapters.views.compare.files import TEXT_FILE, write_comparison
 
         replaced = ", in place of the earlier ones" if (out / TEXT_FILE).exists() else ""
         write_comparison(out, cohorts, between, text)

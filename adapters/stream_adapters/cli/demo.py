@@ -46,7 +46,7 @@ def demo(
         raise InputError(f"--duration must be a number of seconds above 0, not {duration:g}")
     if not 1 <= subjects <= MAX_SUBJECTS:
         raise InputError(f"--subjects must be from 1 to {MAX_SUBJECTS}, not {subjects}")
-    from stream_adapters.demo import run_demo
+    from stream_adapters.programs.demo import run_demo
 
     run_demo(
         mqtt=mqtt, headless=headless, speed=speed, duration_s=duration, subjects=subjects, out=out

@@ -12,9 +12,9 @@ def export(
     ],
 ) -> None:
     """Write the CSV tables and summary.json from stored results, also while a service runs."""
-    from stream_adapters.sinks.store.folder import for_each_store
-    from stream_adapters.sinks.tables import export_tables
-    from stream_adapters.text import printable
+    from stream_adapters.host.text import printable
+    from stream_adapters.results.store.folder import for_each_store
+    from stream_adapters.results.tables import export_tables
 
     def write(found: Path) -> None:
         export_tables(found)

@@ -9,7 +9,7 @@ import typer
 
 from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
 from stream_adapters.cli.run import DEFAULT_CONFIG
-from stream_adapters.text import printable
+from stream_adapters.host.text import printable
 from stream_engine.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,11 +29,11 @@ def init(
     key_file: KeyFileFlag = None,
 ) -> None:
     """Write a commented configuration for the sensors in reach."""
-    from stream_adapters.broker import BrokerSettings
     from stream_adapters.config import Config
     from stream_adapters.config.template import render
-    from stream_adapters.sources.options import MqttInput
-    from stream_adapters.text import check_subject
+    from stream_adapters.host.text import check_subject
+    from stream_adapters.mqtt.broker import BrokerSettings
+    from stream_adapters.mqtt.settings import MqttInput
 
     path = file / DEFAULT_CONFIG if file.is_dir() else file
     if path.exists():
@@ -62,9 +62,9 @@ def init(
 
 def _with_lsl(config: "Config", subject: str) -> "tuple[Config, list[str]]":
     """The configuration with the LSL streams that are evident, and what to say about them."""
-    from stream_adapters.sources.discovery import guess, lsl_streams
-    from stream_adapters.sources.files.channels import resp_kind_of
-    from stream_adapters.sources.options import LslInput
+    from stream_adapters.files.channels import resp_kind_of
+    from stream_adapters.lsl.settings import LslInput
+    from stream_adapters.programs.discovery import guess, lsl_streams
     from stream_engine.signals.stage import CHANNEL_NAMES
 
     try:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
-from stream_adapters.text import check_subject, printable, subject_from
+from stream_adapters.host.text import check_subject, printable, subject_from
 from stream_engine.errors import InputError
 
 Label = Annotated[str | None, typer.Option(help="This channel's label or index, or 'none'.")]
@@ -37,10 +37,10 @@ def replay(
     """Play a recording as a device would."""
     import asyncio
 
-    from stream_adapters.broker import BrokerSettings
-    from stream_adapters.playback import play_to_lsl, play_to_mqtt
-    from stream_adapters.sources.files import open_recording
-    from stream_adapters.zones import local_zone
+    from stream_adapters.files import open_recording
+    from stream_adapters.host.zones import local_zone
+    from stream_adapters.mqtt.broker import BrokerSettings
+    from stream_adapters.programs.replay import play_to_lsl, play_to_mqtt
 
     if not speed > 0:
         raise InputError(f"--speed must be above 0, not {speed:g}: 1 is real time")

@@ -12,8 +12,8 @@ def report(
     ],
 ) -> None:
     """Write report.html, one page that works offline and prints, from stored results."""
-    from stream_adapters.report import write_report
-    from stream_adapters.sinks.store.folder import for_each_store
-    from stream_adapters.text import printable
+    from stream_adapters.host.text import printable
+    from stream_adapters.results.store.folder import for_each_store
+    from stream_adapters.views.report import write_report
 
     for_each_store(folder, lambda found: print(f"Report: {printable(str(write_report(found)))}"))

@@ -12,7 +12,7 @@ from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFl
 from stream_engine.errors import InputError
 
 if TYPE_CHECKING:
-    from stream_adapters.sources.options import LslInput
+    from stream_adapters.lsl.settings import LslInput
 
 DEFAULT_CONFIG = Path("cardioresp.toml")
 
@@ -59,10 +59,10 @@ def run(
     key_file: KeyFileFlag = None,
 ) -> None:
     """Monitor live signals from LSL or MQTT, until Ctrl-C."""
-    from stream_adapters.broker import BrokerSettings
     from stream_adapters.config import Config
-    from stream_adapters.live import serve
-    from stream_adapters.sources.options import MqttInput
+    from stream_adapters.mqtt.broker import BrokerSettings
+    from stream_adapters.mqtt.settings import MqttInput
+    from stream_adapters.programs.live import serve
 
     streams = _given({"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure})
     if not (config_file or mqtt or streams) and DEFAULT_CONFIG.exists():
@@ -113,8 +113,8 @@ def _lsl_input(
     configured: "tuple[LslInput, ...]", subject: str | None, given: dict[str, Any]
 ) -> "LslInput":
     """The one LSL subject that the flags speak of, with whatever else the file says about it."""
-    from stream_adapters.sources.options import LslInput
-    from stream_adapters.text import subject_from
+    from stream_adapters.host.text import subject_from
+    from stream_adapters.lsl.settings import LslInput
 
     if len(configured) > 1:
         configured = tuple(entry for entry in configured if entry.subject == subject)

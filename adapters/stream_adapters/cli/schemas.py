@@ -16,9 +16,9 @@ def schemas(
     ] = None,
 ) -> None:
     """Print the JSON Schemas of the messages, the input packet and the configuration."""
-    from stream_adapters.schemas import all_schemas
-    from stream_adapters.sinks.store.folder import make_folder, replacing
-    from stream_adapters.text import printable
+    from stream_adapters.host.text import printable
+    from stream_adapters.programs.schemas import all_schemas
+    from stream_adapters.results.store.folder import make_folder, replacing
     from stream_engine.errors import InputError
 
     found = all_schemas()

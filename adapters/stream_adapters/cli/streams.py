@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
-from stream_adapters.text import printable
+from stream_adapters.host.text import printable
 from stream_engine.errors import InputError
 
 if TYPE_CHECKING:
-    from stream_adapters.broker import BrokerSettings
+    from stream_adapters.mqtt.broker import BrokerSettings
 
 LONGEST_WAIT_S = 600
 
@@ -25,7 +25,7 @@ def streams(
     key_file: KeyFileFlag = None,
 ) -> None:
     """List the LSL streams and MQTT subjects in reach."""
-    from stream_adapters.broker import BrokerSettings
+    from stream_adapters.mqtt.broker import BrokerSettings
 
     if not 0 < wait <= LONGEST_WAIT_S:
         raise InputError(f"--wait must be above 0 and at most {LONGEST_WAIT_S} s, not {wait:g}")
@@ -45,7 +45,7 @@ def _show(lines: list[str]) -> None:
 
 
 def _lsl_lines(wait_s: float) -> list[str]:
-    from stream_adapters.sources.discovery import guess, lsl_streams
+    from stream_adapters.programs.discovery import guess, lsl_streams
 
     found = lsl_streams(wait_s)
     if not found:
@@ -69,7 +69,7 @@ def _lsl_lines(wait_s: float) -> list[str]:
 def _mqtt_lines(broker: "BrokerSettings", wait_s: float) -> list[str]:
     import asyncio
 
-    from stream_adapters.sources.discovery import mqtt_streams
+    from stream_adapters.programs.discovery import mqtt_streams
 
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         found = runner.run(mqtt_streams(broker, wait_s))

@@ -24,12 +24,12 @@ def watch(
     """Show a service that runs elsewhere, from its topics."""
     import asyncio
 
-    from stream_adapters.broker import BrokerSettings
     from stream_adapters.config import Config
-    from stream_adapters.dashboard import Dashboard, has_terminal
-    from stream_adapters.sinks.log import LogSink
-    from stream_adapters.text import check_subject
-    from stream_adapters.watch import watch_service
+    from stream_adapters.host.text import check_subject
+    from stream_adapters.mqtt.broker import BrokerSettings
+    from stream_adapters.programs.watch import watch_service
+    from stream_adapters.views.dashboard import Dashboard, has_terminal
+    from stream_adapters.views.log import LogSink
     from stream_engine.ports import Sink
 
     chosen = Config()

@@ -4,41 +4,18 @@ The tree is the shape of the TOML file. `loading` checks a file against it, and 
 the commented file from it, so a key is declared once: here, or beside the part that it tunes.
 """
 
-import re
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from stream_adapters.broker import BrokerSettings
-from stream_adapters.shards import Shard
-from stream_adapters.sources.options import LslInput, LslOutput, MqttInput
-from stream_adapters.zones import local_zone
+from stream_adapters.host.zones import local_zone
+from stream_adapters.lsl.settings import LslInput, LslOutput
+from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.settings import MqttInput, MqttOutput, check_topic_level
+from stream_adapters.mqtt.shards import Shard
 from stream_engine.errors import InputError
 from stream_engine.service.limits import Limits
 from stream_engine.service.rules import Rule
-from stream_engine.settings import Checked, Range, Settings
-
-_TOPIC_LEVEL = re.compile(r"[A-Za-z0-9_.-]{1,64}")
-
-
-def _check_topic_level(key: str, text: str | None) -> None:
-    if text is not None and not _TOPIC_LEVEL.fullmatch(text):
-        raise InputError(f"{key} must be up to 64 letters, digits and '_ . -', not {text!r}")
-
-
-@dataclass(frozen=True, kw_only=True)
-class MqttOutput(Checked):
-    """What is published on the broker beside the results."""
-
-    spectra: Annotated[bool, "Whether to publish each window's spectra, for `watch`"] = False
-    home_assistant: Annotated[bool, "Whether to announce subjects to Home Assistant"] = False
-    home_assistant_prefix: Annotated[str, "Its discovery prefix"] = "homeassistant"
-    queue_messages: Annotated[
-        int, "Unstored results kept in memory while the broker is away", Range(1, 10_000_000)
-    ] = 20_000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_topic_level("home_assistant_prefix", self.home_assistant_prefix)
+from stream_engine.settings import Checked, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +39,7 @@ class Config(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_topic_level("service_id", self.service_id)
+        check_topic_level("service_id", self.service_id)
         if self.out is not None and not (self.out.strip() and self.out.isprintable()):
             cure = "write a Windows path in single quotes" if self.out.strip() else "name one"
             raise InputError(f"out {self.out!r} is not a folder: {cure}")

@@ -27,7 +27,7 @@ from pydantic import (
 
 from stream_adapters.config import Config
 from stream_adapters.config.keys import Key, dotted_keys, keys_of
-from stream_adapters.zones import local_zone
+from stream_adapters.host.zones import local_zone
 from stream_engine.errors import InputError
 from stream_engine.settings import Range, Settings
 

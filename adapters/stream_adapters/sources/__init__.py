@@ -1,1 +1,1 @@
-"""Where samples come from."""
+"""Only keeps the released import path `stream_adapters.sources.simulator` working."""

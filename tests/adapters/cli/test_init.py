@@ -3,8 +3,8 @@ from typer.testing import CliRunner
 
 from stream_adapters.cli.app import app
 from stream_adapters.config.loading import load_config
-from stream_adapters.sources import discovery
-from stream_adapters.sources.discovery import LslStream
+from stream_adapters.programs import discovery
+from stream_adapters.programs.discovery import LslStream
 from stream_engine import InputError
 
 POLAR = LslStream("Polar H10 7A", "ECG", "1", "lab", 130.0, True, ("ECG",))

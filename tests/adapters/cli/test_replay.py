@@ -7,13 +7,13 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from stream_adapters.broker import BrokerSettings
-from stream_adapters.sources.lsl import LslSource
-from stream_adapters.sources.mqtt import MqttSource
-from stream_adapters.sources.options import LslInput
-from tests.adapters.live.rig import Peer
-from tests.adapters.sources.devices import Run
-from tests.adapters.sources.listening import Listening
+from stream_adapters.lsl.settings import LslInput
+from stream_adapters.lsl.source import LslSource
+from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.source import MqttSource
+from tests.adapters.programs.live.rig import Peer
+from tests.engine.clock.devices import Run
+from tests.engine.service.listening import Listening
 from tests.support import COMMAND, cardioresp, free_port, wait_until
 
 SAMPLES = np.arange(13_000) % 977

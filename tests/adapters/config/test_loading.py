@@ -13,8 +13,8 @@ from stream_adapters.config import Config
 from stream_adapters.config.keys import dotted_keys
 from stream_adapters.config.loading import json_schema, load_config, load_settings
 from stream_adapters.config.template import render
-from stream_adapters.records import KINDS
-from stream_adapters.sources.options import LslInput
+from stream_adapters.lsl.settings import LslInput
+from stream_adapters.results.records import KINDS
 from stream_engine import InputError
 
 EXAMPLES = Path(__file__).parents[3] / "config"

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from stream_adapters.sources.files import open_recording
-from stream_adapters.sources.simulator import Dropout, Scenario
+from stream_adapters.files import open_recording
+from stream_adapters.simulator import Dropout, Scenario
 from stream_engine import Settings
 from stream_engine.analyses.baroreflex import BaroreflexAnalysis
 from stream_engine.analyses.epochs import EpochAnalysis

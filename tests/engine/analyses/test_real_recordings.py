@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_adapters.sources.files import open_recording
+from stream_adapters.files import open_recording
 from stream_engine.events import Rolling
 from tests.engine.harness import monitored, night_peaks
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import interpolate, signal
 
-from stream_adapters.sources import simulator
-from stream_adapters.sources.files import open_recording
-from stream_adapters.sources.simulator import Dropout, Scenario, simulate, truth
+from stream_adapters import simulator
+from stream_adapters.files import open_recording
+from stream_adapters.simulator import Dropout, Scenario, simulate, truth
 from stream_engine import Monitor, Settings
 from stream_engine.events import Rolling
 from stream_engine.settings import RespSettings, RollingSettings

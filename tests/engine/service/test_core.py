@@ -7,7 +7,7 @@ from functools import cache
 
 import pytest
 
-from stream_adapters.sources.simulator import Scenario, simulate
+from stream_adapters.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor, Settings
 from stream_engine.events import Beat, Breath, Granger, Hourly, Notice, Rolling
 from stream_engine.ports import PUBLISHED_EVENTS, Letter

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_adapters.sources.simulator import Scenario, signal, truth
+from stream_adapters.simulator import Scenario, signal, truth
 
 FS = 25.0
 KINDS = ("flow", "belt", "piezo")

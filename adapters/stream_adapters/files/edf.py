@@ -1,0 +1,126 @@
+"""Reads EDF, EDF+ and BDF a few records at a time, so that memory does not grow with the file.
+
+In EDF+ each record's annotations open with its onset. The first onset is the fraction of a second
+that the header's start lacks. In a discontinuous file (EDF+D) the others place the gaps.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_adapters.files.edf_header import read_header
+from stream_adapters.files.reader import Signal, cut, interleave, unix_time
+from stream_engine.arrays import Floats
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk
+
+MAX_READ_BYTES = 1 << 23  # keeps memory small when a file has hundreds of signals
+_ONSET = re.compile(rb"([+-]\d+\.?\d*)[\x14\x15]")
+
+
+class EdfReader:
+    def __init__(self, path: Path, timezone: str) -> None:
+        self.path = path
+        self.header = header = read_header(path)
+        self.warnings: list[str] = []
+        self._waveforms = [i for i, s in enumerate(header.signals) if not s.is_annotations]
+        if header.record_s <= 0 or not any(header.signals[i].per_record for i in self._waveforms):
+            raise InputError("it holds annotations but no signals: give the recording itself")
+        self.signals: Sequence[Signal] = [
+            Signal(s.label, round(s.per_record / header.record_s, 9), s.unit)
+            for s in header.signals
+            if not s.is_annotations
+        ]
+        self.records = self._count_records()
+        self._first_onset = self._onset(0)
+        last = self.records - 1
+        self._has_gaps = header.variant[:5] in ("EDF+D", "BDF+D")
+        last_t = self._onset(last) - self._first_onset if self._has_gaps else last * header.record_s
+        self.duration_s = last_t + header.record_s
+        self.start = unix_time(header.began, timezone) + self._first_onset if header.began else None
+
+    def _count_records(self) -> int:
+        declared = self.header.records
+        present = (self.path.stat().st_size - self.header.size) // self.header.record_bytes
+        if present < 1:
+            raise InputError("it ends before its first samples: copy or export the file again")
+        if present < declared:
+            self.warnings.append(
+                f"the file is truncated: it holds {present * self.header.record_s:g} s of the "
+                f"{declared * self.header.record_s:g} s that its header declares"
+            )
+        elif 0 < declared < present:
+            self.warnings.append(
+                f"the file holds {present} records but declares {declared}: the rest are left out"
+            )
+            return declared
+        return present
+
+    def load(self, first: int, count: int) -> NDArray[np.uint8]:
+        """The bytes of `count` records, one record a row."""
+        size = self.header.record_bytes
+        offset = self.header.size + first * size
+        return np.fromfile(self.path, np.uint8, count * size, offset=offset).reshape(count, size)
+
+    def digital(self, records: NDArray[np.uint8], index: int) -> NDArray[np.signedinteger]:
+        """A signal's stored integers, one record a row."""
+        raw = records[:, self.header.columns(self._waveforms[index])]
+        if self.header.sample_bytes == 2:
+            return raw.view("<i2")
+        widened = np.zeros((len(raw), raw.shape[1] // 3, 4), np.uint8)
+        widened[:, :, 1:] = raw.reshape(len(raw), -1, 3)
+        return widened.view(np.dtype("<i4")).astype(np.int32)[:, :, 0] >> 8
+
+    def physical(self, records: NDArray[np.uint8], index: int) -> Floats:
+        signal = self.header.signals[self._waveforms[index]]
+        if signal.digital[0] == signal.digital[1] or signal.step == 0:
+            raise InputError(f"its header gives {signal.label!r} an empty range: export it again")
+        samples = self.digital(records, index).astype(np.float64).ravel()
+        samples *= signal.step
+        samples += signal.zero
+        return samples
+
+    def _onsets(self, records: NDArray[np.uint8]) -> Floats | None:
+        index = next((i for i, s in enumerate(self.header.signals) if s.is_annotations), None)
+        if index is None:
+            return None
+        found = [_ONSET.match(row.tobytes()) for row in records[:, self.header.columns(index)]]
+        return np.array([float(match[1]) for match in found if match]) if all(found) else None
+
+    def _onset(self, record: int) -> float:
+        onsets = self._onsets(self.load(record, 1))
+        return record * self.header.record_s if onsets is None else float(onsets[0])
+
+    def _runs(self, seconds: float, slack_s: float) -> Iterator[tuple[float, NDArray[np.uint8]]]:
+        """Records that follow one another with no gap, and the time of the first."""
+        record_s = self.header.record_s
+        step = max(1, min(round(seconds / record_s), MAX_READ_BYTES // self.header.record_bytes))
+        due = 0.0
+        for first in range(0, self.records, step):
+            records = self.load(first, min(step, self.records - first))
+            if not self._has_gaps:
+                yield first * record_s, records
+                continue
+            onsets = self._onsets(records)
+            if onsets is None:
+                raise InputError("it is EDF+D, but some records have no time: export it again")
+            t = onsets - self._first_onset
+            late_s = t - np.append(due, t[:-1] + record_s)
+            if late_s.min() < -record_s / 2:
+                raise InputError(
+                    f"its records step back in time at {t[late_s.argmin()]:g} s: export it again"
+                )
+            due = t[-1] + record_s
+            edges = np.flatnonzero(late_s[1:] > slack_s) + 1
+            yield from zip(t[np.append(0, edges)].tolist(), np.split(records, edges), strict=True)
+
+    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
+        half_sample_s = 0.5 / max(self.signals[index].fs for index in chosen.values())
+        for t, records in self._runs(seconds, half_sample_s):
+            yield from interleave(
+                cut(Chunk(role, t, self.signals[index].fs, self.physical(records, index)), seconds)
+                for role, index in chosen.items()
+            )

@@ -1,0 +1,124 @@
+"""The recorder as the service sees it. All work on files is done in one thread of its own."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from stream_adapters.files.recorder.archive import Archive
+from stream_adapters.files.recorder.volume import Owner
+from stream_engine.events import Chunk, Level
+from stream_engine.ports import Batch
+
+WRITE_EVERY_S = 2.0  # a crash loses what has not been written
+SYNC_EVERY_S = 5.0  # a power cut loses what has not been synced
+MAX_WAITING_S = 5.0  # of signal, for senders that are faster than real time
+MAX_WAITING_SAMPLES = 1 << 22  # beyond this, batches wait in the service's bounded queue
+
+
+@dataclass
+class _Subject:
+    archive: Archive
+    start: float
+    waiting: list[Chunk] = field(default_factory=list)
+    synced_at: float = field(default_factory=time.monotonic)
+    is_failing: bool = False
+
+
+class Recorder:
+    """A sink that writes each subject's samples under `out/SUBJECT`, and never over a file."""
+
+    def __init__(
+        self, out: Path, timezone: str, notify: Callable[[str, str, str, Level], None]
+    ) -> None:
+        self._out = Path(out)
+        self._zone = ZoneInfo(timezone)
+        self._notify = notify
+        self._subjects: dict[str, _Subject] = {}
+        self._waiting_samples = 0
+
+    async def run(self, batches: AsyncIterator[Batch]) -> None:
+        due = asyncio.Event()
+        with ThreadPoolExecutor(1, "recorder") as thread:
+            try:
+                async with asyncio.TaskGroup() as group:
+                    regular = group.create_task(self._write_regularly(thread, due))
+                    async for batch in batches:
+                        await self._take(batch, thread, due)
+                    regular.cancel()
+            finally:
+                await self._write(thread, list(self._subjects), sync=True)
+
+    async def _take(self, batch: Batch, thread: ThreadPoolExecutor, due: asyncio.Event) -> None:
+        name = batch.subject
+        if batch.chunks and batch.start is not None:
+            if name in self._subjects and self._subjects[name].start != batch.start:
+                await self._close(thread, name)
+            if name not in self._subjects:
+                archive = Archive(self._out / name, Owner(name, batch.start, self._zone))
+                self._subjects[name] = _Subject(archive, batch.start)
+            waiting = self._subjects[name].waiting
+            waiting += batch.chunks
+            self._waiting_samples += sum(len(chunk.samples) for chunk in batch.chunks)
+            if self._waiting_samples > MAX_WAITING_SAMPLES:
+                await self._write(thread, list(self._subjects))
+            elif waiting[-1].t_end - waiting[0].t > MAX_WAITING_S:
+                due.set()
+        if batch.status and batch.status.state == "offline" and name in self._subjects:
+            await self._close(thread, name)
+
+    async def _close(self, thread: ThreadPoolExecutor, name: str) -> None:
+        await self._write(thread, [name], sync=True)
+        del self._subjects[name]
+
+    async def _write_regularly(self, thread: ThreadPoolExecutor, due: asyncio.Event) -> None:
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(WRITE_EVERY_S):
+                    await due.wait()
+            due.clear()
+            await self._write(thread, list(self._subjects))
+
+    async def _write(
+        self, thread: ThreadPoolExecutor, names: list[str], *, sync: bool = False
+    ) -> None:
+        work = []
+        for name in names:
+            subject = self._subjects[name]
+            if subject.waiting or sync:
+                work.append((name, subject, subject.waiting))
+                self._waiting_samples -= sum(len(chunk.samples) for chunk in subject.waiting)
+                subject.waiting = []
+        loop = asyncio.get_running_loop()
+
+        def write_all() -> None:
+            for name, subject, chunks in work:
+                if news := _store(subject, chunks, sync=sync):
+                    loop.call_soon_threadsafe(self._notify, name, *news)
+
+        await asyncio.shield(loop.run_in_executor(thread, write_all))
+
+
+def _store(subject: _Subject, chunks: list[Chunk], *, sync: bool) -> tuple[str, str, Level] | None:
+    """Write the chunks, and return a notice if recording has just failed or recovered."""
+    was_failing = subject.is_failing
+    try:
+        subject.archive.write(chunks)
+        if sync or time.monotonic() > subject.synced_at + SYNC_EVERY_S:
+            subject.synced_at = time.monotonic()
+            subject.archive.sync()
+    except OSError as error:
+        subject.is_failing = True
+        text = (
+            f"Raw signals are not being recorded: {error.strerror or error}. "
+            "Monitoring goes on; check the disk's free space and the permissions."
+        )
+        return None if was_failing else ("record_failed", text, "error")
+    if was_failing and chunks:
+        subject.is_failing = False
+        return "record_resumed", "Raw signals are being recorded again", "info"
+    return None

@@ -1,0 +1,1 @@
+"""What depends on the machine: safe text, time zones, pipes and compiling."""

@@ -1,0 +1,1 @@
+"""Lab Streaming Layer, both ways: signals in through `source`, and results out through `sink`."""

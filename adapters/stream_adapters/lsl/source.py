@@ -1,0 +1,190 @@
+"""One subject's signals from LSL.
+
+A search runs while any signal has no stream or a silent one. Each stream found gets one inlet,
+which serves every signal that it carries. A silent inlet is kept, since its sender may only be
+busy, until another stream of the same name appears.
+"""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import Any
+
+from stream_adapters.host.text import printable
+from stream_adapters.lsl import liblsl
+from stream_adapters.lsl.inlet import Ended, Inlet, News, Opened, Pulled
+from stream_adapters.lsl.settings import LslInput
+from stream_adapters.lsl.stream import wanted_channel
+from stream_engine.events import Channel, Level
+from stream_engine.ports import Inbox
+from stream_engine.service.relay import Relay
+from stream_engine.signals.stage import CHANNEL_NAMES
+
+STEP_S = 0.1
+ANSWERS_S = 1.0  # for all streams to answer a search, so that namesakes are seen together
+FORGET_S = 2.0  # a stream that has not answered for this long is gone
+MISSING_S = 3.0
+SILENT_S = 3.0
+REOPEN_S = 60.0  # a connection may die without a word; after this much silence it is made anew
+RETRY_S = 1.0
+STARTING_S = 15.0  # later, one subject's wrong stream must not stop everybody's recording
+CLOSING_S = 3.0
+
+
+class LslSource:
+    def __init__(self, options: LslInput) -> None:
+        self._options = options
+
+    async def run(self, inbox: Inbox) -> None:
+        await _Receiver(self._options, inbox).run()
+
+
+class _Receiver:
+    def __init__(self, options: LslInput, inbox: Inbox) -> None:
+        self._subject, self._selectors, self._inbox = options.subject, options.selectors, inbox
+        self._pylsl = liblsl.load()
+        self._relay = Relay(inbox, options.clock)
+        self._news: asyncio.Queue[tuple[Inlet, News]] = asyncio.Queue()  # the inlets bound it
+        self._inlets: list[Inlet] = []
+        self._resolver: Any = None
+        self._began = self._searching_since = time.monotonic()
+        self._not_before: dict[str, float] = {}  # for a stream that failed, by its uid
+        self._said: dict[Channel, str] = {}
+
+    async def run(self) -> None:
+        liblsl.unix_offset_s()
+        next_step = 0.0
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    await self._take_news(STEP_S)
+                if (now := time.monotonic()) >= next_step:
+                    next_step = now + STEP_S
+                    self._search(now)
+                    if self._news.empty():
+                        self._relay.tick(now)
+                await self._relay.deliver()
+        finally:
+            await self._close()
+
+    async def _close(self) -> None:
+        self._resolver = None
+        for inlet in self._inlets:
+            inlet.stop()
+        with suppress(TimeoutError):
+            while self._inlets:
+                await self._take_news(CLOSING_S, closing=True)
+                await self._relay.deliver()
+        await self._relay.finish()
+
+    def _search(self, now: float) -> None:
+        served = {role: inlet for inlet in self._inlets for role in inlet.wanted}
+        lacking = [
+            role
+            for role in self._selectors
+            if role not in served or now - served[role].heard > SILENT_S
+        ]
+        if not lacking:
+            self._resolver = None
+            return
+        if self._resolver is None:
+            self._resolver = self._pylsl.ContinuousResolver(forget_after=FORGET_S)
+            self._searching_since = now
+        if now - self._searching_since < ANSWERS_S:
+            return
+        visible = self._resolver.results()
+        uids = {info.uid() for info in visible}
+        self._not_before = {uid: t for uid, t in self._not_before.items() if uid in uids}
+        for role in lacking:
+            named = [i for i in visible if wanted_channel(self._selectors[role], i) is not None]
+            inlet = next((inlet for inlet in self._inlets if role in inlet.wanted), None)
+            if inlet is None:
+                self._open(role, named, visible, now)
+            elif now - inlet.heard > REOPEN_S and named:
+                inlet.stop()
+            elif any(_replaces(info, inlet.info) for info in named):
+                self._not_before[inlet.info.uid()] = now + REOPEN_S
+                inlet.stop()
+
+    def _open(self, role: Channel, named: list[Any], visible: list[Any], now: float) -> None:
+        selector = printable(self._selectors[role], 120)
+        usable = [info for info in named if now >= self._not_before.get(info.uid(), 0.0)]
+        if not named and now - self._searching_since > MISSING_S:
+            names = ", ".join(sorted({f"'{printable(info.name(), 60)}'" for info in visible})[:20])
+            message = f"waiting for the LSL stream '{selector}'; in reach: {names or 'none'}"
+            self._say(role, "stream_missing", message, "warning")
+        elif len(senders := {(info.hostname(), info.source_id()) for info in usable}) > 1:
+            ids = ", ".join(sorted(printable(f"'{id_}' on {host}", 80) for host, id_ in senders))
+            message = (
+                f"several LSL streams are called '{selector}', and may be different people's: "
+                f"stop the others, or use the source id as the name ({ids})"
+            )
+            self._say(role, "stream_ambiguous", message, "error")
+        elif usable:
+            info = max(usable, key=lambda info: info.created_at())
+            taken = {role for inlet in self._inlets for role in inlet.wanted}
+            wanted = {
+                role: channel
+                for role, text in self._selectors.items()
+                if role not in taken and (channel := wanted_channel(text, info)) is not None
+            }
+            loop = asyncio.get_running_loop()
+
+            def post(inlet: Inlet, news: News) -> None:
+                with suppress(RuntimeError):  # the loop has closed while the inlet was blocked
+                    loop.call_soon_threadsafe(self._news.put_nowait, (inlet, news))
+
+            self._inlets.append(Inlet(info, wanted, post))
+            self._inlets[-1].start()
+
+    async def _take_news(self, wait_s: float, *, closing: bool = False) -> None:
+        async with asyncio.timeout(wait_s):
+            inlet, news = await self._news.get()
+        name = f"the LSL stream '{printable(inlet.info.name(), 80)}'"
+        match news:
+            case Opened(stream, columns):
+                rate = f"{stream.fs:g} Hz" if stream.fs else "no declared rate"
+                for role, column in columns.items():
+                    self._relay.declare(self._subject, role, stream.fs)
+                    label = printable(stream.labels[column], 40) or column
+                    message = f"reading channel {label} of {name}, {rate}"
+                    self._say(role, "stream_connected", message, "info")
+            case Pulled(stamps, samples, arrival, stamped_in_unix):
+                inlet.taken()
+                for role, values in samples.items():
+                    if stamped_in_unix:
+                        message = (
+                            f"time base mismatch: {name} is stamped in Unix time, not in LSL time "
+                            "as streams should be; check its alignment, or use local_clock()"
+                        )
+                        self._relay.mismatch(self._subject, role, message)
+                    self._relay.push_stamped(self._subject, role, stamps, values, arrival)
+                await asyncio.sleep(0)
+            case Ended(mistake):
+                self._inlets.remove(inlet)
+                now = time.monotonic()
+                if mistake and now - self._began < STARTING_S and not closing:
+                    raise mistake
+                retry = float("inf") if mistake else now + RETRY_S
+                self._not_before.setdefault(inlet.info.uid(), retry)
+                for role in () if closing else inlet.wanted:
+                    if mistake:
+                        self._say(role, "stream_unusable", str(mistake), "error")
+                    else:
+                        verb = "lost" if inlet.opened else "cannot open"
+                        self._say(role, "stream_lost", f"{verb} {name}; searching again", "warning")
+
+    def _say(self, role: Channel, code: str, message: str, level: Level) -> None:
+        """Report a change in how one signal's stream stands."""
+        if self._said.get(role) != code:
+            self._said[role] = code
+            text = f"{CHANNEL_NAMES[role]}: {message}"
+            self._inbox.notify(self._subject, code, text, level, role)
+
+
+def _replaces(info: Any, current: Any) -> bool:
+    """Whether this is a later start of the sender of the current stream."""
+    same_host = info.hostname() == current.hostname()
+    return bool(
+        same_host and info.created_at() > current.created_at() and info.uid() != current.uid()
+    )

@@ -1,0 +1,143 @@
+"""Staying connected to the broker, for every part that talks to it.
+
+Until a first connection succeeds, a failure that waiting cannot cure (an unknown host, a refused
+certificate or login) is the user's mistake, while a closed port may be a broker that starts late.
+After that, every failure is retried, so that a passing fault cannot end a night's recording.
+"""
+
+import asyncio
+import random
+import socket
+import ssl
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any, TypeAlias
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.client import Client, HungUpError
+from stream_engine.errors import InputError
+from stream_engine.events import Level
+
+__all__ = ["Client", "stay_connected", "subscribe"]
+
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 4.0
+STEADY_S = 10.0  # a connection that lasted this long starts the back-off afresh
+BRIEF_CONNECTIONS = 3  # this many in a row suggest two clients throwing each other off
+REFUSED_LOGIN = (134, 135)  # MQTT's reason codes for a bad password and for no authorisation
+
+Session: TypeAlias = Callable[[Client], Coroutine[Any, Any, None]]
+Report: TypeAlias = Callable[[str, str, Level], None]
+
+
+async def stay_connected(
+    broker: BrokerSettings,
+    session: Session,
+    report: Report = lambda code, message, level: None,
+    *,
+    identifier: str | None = None,
+    will: aiomqtt.Will | None = None,
+    persistent: bool = False,
+    patient: bool = True,
+    mqtt5: bool = False,
+) -> None:
+    """Run `session` on each new connection until it returns, and report each change once.
+
+    Unless `patient`, any failure of the first connection is an error. With `mqtt5`, version 5 of
+    the protocol is tried first, which lets the broker send far ahead of the acknowledgements.
+    """
+    make = partial(Client, broker, identifier=identifier, will=will, persistent=persistent)
+    ever_connected, said, delay_s, brief = False, "", FIRST_RETRY_S, 0
+    while True:
+        async with AsyncExitStack() as stack:
+            try:
+                client = await _connect(stack, make, mqtt5)
+            except (aiomqtt.MqttError, InputError) as error:
+                cause, curable = _diagnose(broker, error)
+                message = f"cannot connect to the broker at {broker.address}: {cause}"
+                if not ever_connected and not (curable and patient):
+                    raise InputError(message) from None
+                if said != message and not (said == "lost" and curable):
+                    report("broker_unreachable", f"{message}. Still trying", "warning")
+                    said = message
+            else:
+                ever_connected, since = True, time.monotonic()
+                report("broker_connected", f"connected to the broker at {broker.address}", "info")
+                if await _completes(session, client):
+                    return
+                brief += 1
+                if time.monotonic() - since > STEADY_S:
+                    delay_s, brief = FIRST_RETRY_S, 0
+                message = f"lost the broker at {broker.address}; reconnecting"
+                if identifier and brief >= BRIEF_CONNECTIONS:
+                    message += f". Does another client also call itself '{identifier}'?"
+                report("broker_lost", message, "warning")
+                said = "lost"
+        await asyncio.sleep(delay_s * random.uniform(0.75, 1.0))
+        delay_s = min(2 * delay_s, LONGEST_RETRY_S)
+
+
+async def subscribe(client: Client, filters: Sequence[str]) -> None:
+    """Subscribe at QoS 1. The broker refuses with a reason code, which becomes an error here."""
+    answers = await client.subscribe([(topic, 1) for topic in filters])
+    for topic, answer in zip(filters, answers, strict=False):
+        if getattr(answer, "is_failure", False):
+            raise InputError(
+                f"the broker refused the subscription to {topic}: let this login read that topic "
+                "in the broker's access rules"
+            )
+
+
+async def _connect(stack: AsyncExitStack, make: Callable[..., Client], mqtt5: bool) -> Client:
+    if mqtt5:
+        try:
+            return await stack.enter_async_context(make(mqtt5=True))
+        except (HungUpError, MqttConnectError):
+            pass  # the two ways in which a broker turns down a version that it does not know
+    return await stack.enter_async_context(make())
+
+
+async def _completes(session: Session, client: Client) -> bool:
+    """Whether the session came to its own end. If the connection ends first, it is cancelled."""
+    work, lost = asyncio.create_task(session(client)), asyncio.create_task(client.lost())
+    try:
+        await asyncio.wait([work, lost], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        lost.cancel()
+        work.cancel()
+        await asyncio.gather(work, lost, return_exceptions=True)
+    if work.cancelled() or isinstance(work.exception(), aiomqtt.MqttError):
+        return False
+    work.result()
+    return True
+
+
+def _diagnose(broker: BrokerSettings, error: Exception) -> tuple[str, bool]:
+    """The cause with its cure, and whether waiting may cure it."""
+    cause = error.__context__  # aiomqtt hides the operating system's error here
+    if isinstance(error, InputError):
+        return str(error), False
+    if isinstance(error, MqttConnectError):
+        if any(error.rc == code for code in REFUSED_LOGIN):
+            where = broker.password_file or broker.password_env
+            return f"it refused the login; check the username, and the password in {where}", False
+        return f"it answered '{error.rc}'", True
+    if isinstance(cause, socket.gaierror):
+        return f"the host name '{broker.host}' is unknown; check its spelling", False
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        cure = "use the host name in it, and set ca_file to the authority that signed it"
+        return f"its certificate cannot be trusted ({cause.verify_message}); {cure}", False
+    # TLS 1.3 refuses a client's certificate only after the handshake has seemed to succeed.
+    if broker.tls and (isinstance(error, HungUpError) or "alert" in str(error).lower()):
+        return "it refused the TLS session; set cert_file to a certificate that it trusts", False
+    if isinstance(error, HungUpError) or isinstance(cause, ssl.SSLError | ConnectionResetError):
+        wanted = "a client certificate, or plain mqtt://" if broker.tls else "mqtts://"
+        return f"it hung up without answering; check the port, and whether it needs {wanted}", True
+    if isinstance(cause, ConnectionRefusedError):
+        return "connection refused; check the address and that the broker is running", True
+    return f"{getattr(cause, 'strerror', None) or error}; check the address and the network", True

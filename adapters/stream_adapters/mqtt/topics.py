@@ -1,0 +1,49 @@
+"""Which subject and signal a message is, from its topic and the configured payload mappings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stream_adapters.mqtt.payloads import NATIVE, Layout
+from stream_adapters.mqtt.settings import PayloadSettings
+from stream_engine.events import CHANNELS, Channel
+
+SUBJECT = "{subject}"
+
+
+def input_topic(prefix: str, subject: str, channel: str) -> str:
+    return f"{prefix}/{subject}/in/{channel}"
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    channel: Channel | None
+    """None for an input topic that names no known signal."""
+    layout: Layout
+    subject: str | None
+    """None where the payload names it."""
+
+
+class Topics:
+    def __init__(self, prefix: str, payloads: Sequence[PayloadSettings] = ()) -> None:
+        self._prefix = prefix
+        self._mapped = [(entry.topic.split("/"), entry, Layout.of(entry)) for entry in payloads]
+
+    def filters(self, subjects: Sequence[str] = ()) -> list[str]:
+        """What to subscribe to, for these subjects or else for all."""
+        patterns = [input_topic(self._prefix, SUBJECT, "+")]
+        patterns += [entry.topic for _, entry, _ in self._mapped]
+        return sorted({p.replace(SUBJECT, name) for p in patterns for name in subjects or ["+"]})
+
+    def routes(self, topic: str) -> list[Route]:
+        """One for each signal that the message carries. A mapping overrides the usual form."""
+        levels, routes = topic.split("/"), []
+        for pattern, entry, layout in self._mapped:
+            if len(pattern) == len(levels) and all(
+                wanted in (level, "+", SUBJECT)
+                for wanted, level in zip(pattern, levels, strict=True)
+            ):
+                named = levels[pattern.index(SUBJECT)] if SUBJECT in pattern else None
+                routes.append(Route(entry.channel, layout, entry.subject or named))
+        if routes or len(levels) < 4 or topic != input_topic(self._prefix, levels[-3], levels[-1]):
+            return routes
+        return [Route(next((c for c in CHANNELS if c == levels[-1]), None), NATIVE, levels[-3])]

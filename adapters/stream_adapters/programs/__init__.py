@@ -1,0 +1,1 @@
+"""The wiring behind each command: which adapters meet the engine, and for how long."""

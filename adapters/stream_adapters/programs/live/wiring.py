@@ -1,0 +1,135 @@
+"""Which sources and sinks a configuration stands for. Each adapter is imported only if wanted."""
+
+import asyncio
+import hashlib
+import re
+import socket
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from stream_adapters.config import Config
+from stream_adapters.mqtt.settings import MqttInput
+from stream_adapters.mqtt.shards import Shard
+from stream_adapters.mqtt.sink import MqttSink
+from stream_adapters.programs.live.stores import Stores
+from stream_engine.errors import InputError
+from stream_engine.ports import Sink, Source
+from stream_engine.service import Service
+
+
+class Wiring:
+    """A service and its parts, made but not started. `sources` are in addition to the config's."""
+
+    def __init__(self, config: Config, sources: Sequence[Source]) -> None:
+        self._config = config
+        self._shard = Shard.parse(config.shard) if config.shard else Shard()
+        self.out = Path(config.out).expanduser() if config.out else None
+        self._mqtt_in = config.mqtt_in or (None if sources or config.lsl_in else MqttInput())
+        self._check()
+        self.id = config.service_id or self._default_id()
+        self.stores: Stores | None = None
+        if self.out:
+            self.stores = Stores(
+                self.out,
+                config.analysis,
+                shard=self._shard,
+                source=self.inputs,
+                publishing=config.broker is not None,
+            )
+        self.service = Service(
+            config.analysis, limits=config.limits, storage=self.stores, rules=config.rules
+        )
+        self.subscribed: asyncio.Event | None = None
+        """Set while the broker's signals are subscribed to, if they are wanted."""
+        self.publisher: MqttSink | None = None
+        self.sources = [*sources, *self._lsl_sources(), *self._mqtt_sources()]
+        if not self.sources:
+            raise InputError(
+                f"no subject of lsl_in belongs to shard {self._shard}: use fewer shards"
+            )
+
+    @property
+    def inputs(self) -> str:
+        """Where the signals come from, in words."""
+        config = self._config
+        names = [name for entry in config.lsl_in for name in entry.selectors.values()]
+        parts = [f"LSL {', '.join(names)}"] if names else []
+        if self._mqtt_in and config.broker:
+            parts.append(config.broker.address)
+        return " and ".join(parts)
+
+    def sinks(self) -> list[Sink]:
+        """Every output but the display. The stores must be open."""
+        config, timezone = self._config, self._config.analysis.timezone
+        sinks: list[Sink] = []
+        if config.broker:
+            self.publisher = MqttSink(
+                config.broker,
+                config.mqtt_out,
+                service_id=self.id,
+                timezone=timezone,
+                report=partial(self.service.notify, ""),
+                archive=self.stores,
+                subscribed=self.subscribed,
+                shard=self._shard if config.shard else None,
+            )
+            sinks.append(self.publisher)
+        if config.record and self.out:
+            from stream_adapters.files.recorder import Recorder
+
+            sinks.append(Recorder(self.out, timezone, notify=self.service.notify))
+        if config.lsl_out:
+            from stream_adapters.lsl.sink import LslSink
+
+            sinks.append(LslSink(config.lsl_out))
+        if config.jsonl:
+            from stream_adapters.views.jsonl import JsonLinesSink
+
+            sinks.append(JsonLinesSink(service_id=self.id, timezone=timezone))
+        return sinks
+
+    def _check(self) -> None:
+        config = self._config
+        if config.broker is None:
+            if config.mqtt_in or config.mqtt_out.home_assistant:
+                raise InputError("MQTT needs a broker: add --mqtt mqtt://HOST:PORT, or [broker]")
+            if self._mqtt_in:
+                raise InputError(
+                    "no input: give --lsl-ecg NAME and --lsl-resp NAME, or --mqtt mqtt://HOST:PORT"
+                    ", or a configuration file. 'cardioresp streams' lists what is in reach"
+                )
+        if config.record and self.out is None:
+            raise InputError("--record needs a folder for the signals: add --out DIR")
+
+    def _default_id(self) -> str:
+        """The same after a restart, and different for each service that a host can usefully run."""
+        config = self._config
+        host = re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname().partition(".")[0])[:32]
+        subjects = [entry.subject for entry in config.lsl_in]
+        subjects += self._mqtt_in.subjects if self._mqtt_in else ()
+        role = [str(self.out.resolve()) if self.out else "", str(self._shard), *subjects]
+        return f"{host}-{hashlib.sha256(ascii(role).encode()).hexdigest()[:6]}"
+
+    def _lsl_sources(self) -> list[Source]:
+        if not (inputs := [x for x in self._config.lsl_in if self._shard.owns(x.subject)]):
+            return []
+        from stream_adapters.lsl.source import LslSource
+
+        return [LslSource(entry) for entry in inputs]
+
+    def _mqtt_sources(self) -> list[Source]:
+        if not (self._mqtt_in and self._config.broker):
+            return []
+        from stream_adapters.mqtt.source import MqttSource
+
+        source = MqttSource(
+            self._config.broker,
+            self._mqtt_in,
+            # With a store to go on with, the broker keeps the signals that come during a restart.
+            identifier=f"{self.id}-in" if self.out else None,
+            accept=self._shard.owns if self._config.shard else None,
+            max_subjects=self._config.limits.max_subjects,
+        )
+        self.subscribed = source.subscribed
+        return [source]

@@ -1,0 +1,129 @@
+"""Playing a recording as a device would, with exact stamps at any speed."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from stream_adapters.files import Recording
+from stream_adapters.lsl import liblsl
+from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.connection import Client, stay_connected
+from stream_adapters.mqtt.payloads import encode_binary, encode_json
+from stream_adapters.mqtt.topics import input_topic
+from stream_engine.events import Chunk
+from stream_engine.signals.stage import CHANNEL_NAMES
+
+PACKET_S = 0.5
+LONGEST_PACKET_S = 5.0
+PACKETS_PER_S = 200  # of one channel; a faster replay makes its packets longer instead
+READ_S = 60.0
+IN_FLIGHT = 20  # what a broker takes at once by default
+LSL_SAMPLES_PER_S = 200_000  # LSL drops what its reader is too slow for, and cannot tell us
+LSL_BUFFER_SAMPLES = 2_000_000
+OTHER_CONSUMERS_S = 5.0
+LINGER_S = 3.0  # closing an outlet discards what its reader has not yet taken
+POLL_S = 0.05
+
+Say = Callable[[str], None]
+
+
+def packets(recording: Recording, speed: float) -> Iterator[Chunk]:
+    """The recording in short chunks, the channels taking turns."""
+    packet_s = min(max(PACKET_S, speed / PACKETS_PER_S), LONGEST_PACKET_S)
+    waiting: list[Chunk] = []
+    for chunk in recording.chunks(READ_S):
+        # Chunks come in order of their starts, so what ends before this one can be sent.
+        waiting.sort(key=lambda packet: packet.t_end)
+        yield from (packet for packet in waiting if packet.t_end <= chunk.t)
+        waiting = [packet for packet in waiting if packet.t_end > chunk.t]
+        size = max(round(packet_s * chunk.fs), 1)
+        waiting += [
+            Chunk(chunk.channel, chunk.t + k / chunk.fs, chunk.fs, chunk.samples[k : k + size])
+            for k in range(0, len(chunk.samples), size)
+        ]
+    yield from sorted(waiting, key=lambda packet: packet.t_end)
+
+
+async def play_to_mqtt(
+    recording: Recording,
+    broker: BrokerSettings,
+    subject: str,
+    *,
+    speed: float,
+    start: float | None,
+    binary: bool,
+    say: Say,
+) -> None:
+    """Publish at QoS 1. After a lost connection, whatever was not acknowledged is sent again."""
+    encode = encode_binary if binary else encode_json
+    topics = {role: input_topic(broker.prefix, subject, role) for role in recording.channels}
+    first_t = round(time.time(), 3) if start is None else start
+    began, remaining = time.monotonic(), packets(recording, speed)
+    unconfirmed: deque[Chunk] = deque()
+
+    def wait_s(packet: Chunk) -> float:
+        return began + packet.t_end / speed - time.monotonic()
+
+    async def send(client: Client, packet: Chunk) -> None:
+        await client.publish(
+            topics[packet.channel], encode(replace(packet, t=first_t + packet.t)), 1
+        )
+
+    async def session(client: Client) -> None:
+        while True:
+            for packet in remaining if len(unconfirmed) < IN_FLIGHT else ():
+                unconfirmed.append(packet)
+                if len(unconfirmed) == IN_FLIGHT:
+                    break
+            if not unconfirmed:
+                return
+            await asyncio.sleep(wait_s(unconfirmed[0]))
+            due = [unconfirmed[0], *(p for p in list(unconfirmed)[1:] if wait_s(p) <= 0)]
+            await asyncio.gather(*(send(client, packet) for packet in due))
+            for _ in due:
+                unconfirmed.popleft()
+
+    for role, topic in topics.items():
+        say(f"{CHANNEL_NAMES[role]} at {recording.channels[role].fs:g} Hz: topic {topic}")
+    await stay_connected(broker, session, lambda code, text, level: say(text), patient=False)
+
+
+def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -> None:
+    """Send each signal as the stream SUBJECT-ROLE, from the moment that somebody listens."""
+    pylsl, outlets = liblsl.load(), {}
+    for role, signal in recording.channels.items():
+        name = f"{subject}-{role}"
+        info = pylsl.StreamInfo(
+            name, CHANNEL_NAMES[role], 1, signal.fs, "double64", f"replay-{name}"
+        )
+        channel = info.desc().append_child("channels").append_child("channel")
+        channel.append_child_value("label", signal.label).append_child_value("unit", signal.unit)
+        buffer_s = min(recording.duration_s + 1, LSL_BUFFER_SAMPLES / signal.fs)
+        outlets[role] = pylsl.StreamOutlet(info, max_buffered=int(buffer_s))
+        say(f"{CHANNEL_NAMES[role]} at {signal.fs:g} Hz: LSL stream {name}")
+    flags = " ".join(f'--lsl-{role} "{subject}-{role}"' for role in outlets if role != "pressure")
+    say(f"Waiting for a reader, such as: cardioresp run {flags}")
+
+    def listened() -> list[bool]:
+        return [outlet.have_consumers() for outlet in outlets.values()]
+
+    _wait_until(lambda: any(listened()), float("inf"))
+    _wait_until(lambda: all(listened()), OTHER_CONSUMERS_S)
+    say("Playing")
+    speed = min(speed, LSL_SAMPLES_PER_S / sum(s.fs for s in recording.channels.values()))
+    began = pylsl.local_clock()
+    for packet in packets(recording, speed):
+        time.sleep(max(began + packet.t_end / speed - pylsl.local_clock(), 0.0))
+        stamps = began + packet.t + np.arange(len(packet.samples)) / packet.fs
+        outlets[packet.channel].push_chunk(packet.samples[:, None], stamps.tolist())
+    _wait_until(lambda: not any(listened()), LINGER_S)
+
+
+def _wait_until(condition: Callable[[], bool], longest_s: float) -> None:
+    deadline = time.monotonic() + longest_s
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(POLL_S)

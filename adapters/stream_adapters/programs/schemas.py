@@ -1,0 +1,96 @@
+"""JSON Schemas of the messages, of the input packet and of the configuration.
+
+A message's schema is read from the same fields that make the message. It allows keys that it does
+not know, because a later release may add some without changing the number in `schema`.
+"""
+
+import inspect
+from types import NoneType
+from typing import Any, Literal, TypeAlias, get_args, get_origin
+
+from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column, Kind
+from stream_adapters.results.store.layout import PUBLISHED, value_type
+from stream_engine.events import Spectrum
+from stream_engine.ports import SubjectStatus
+
+Schema: TypeAlias = dict[str, Any]
+
+DIALECT = "https://json-schema.org/draft/2020-12/schema"
+SENT = (*PUBLISHED, KIND_OF[Spectrum], KIND_OF[SubjectStatus])
+ENVELOPE: dict[str, Schema] = {
+    "schema": {"type": "string", "description": "The kind and its version"},
+    "subject": {"type": "string", "description": "Empty for news of the service itself"},
+    "time": {
+        "type": ["string", "null"],
+        "format": "date-time",
+        "description": "`t` as ISO 8601 with offset, where the start is known",
+    },
+    "id": {"type": "string", "description": "Unique, and the same if the message is sent again"},
+    "service": {"type": "string", "description": "The service that monitors the subject"},
+}
+_JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string", tuple: "array"}
+
+
+def all_schemas() -> dict[str, Schema]:
+    """The schemas by name. A message's name is the last level of its topic."""
+    from stream_adapters.config.loading import json_schema
+
+    found = {kind.topic: _message(kind) for kind in SENT}
+    found |= {"input": _input_packet(), "config": json_schema()}
+    return {name: {"$schema": DIALECT} | schema for name, schema in found.items()}
+
+
+def column_schema(column: Column) -> Schema:
+    held, options = value_type(column), get_args(column.type)
+    schema: Schema = {"description": column.doc, "type": _JSON_TYPES[held]}
+    if held is tuple:
+        schema["items"] = {"type": "number"}
+    for option in (column.type, *options):
+        if get_origin(option) is Literal:
+            schema["enum"] = [*get_args(option), *[None] * (NoneType in options)]
+    if NoneType in options:
+        schema["type"] = [schema["type"], "null"]
+    return schema
+
+
+def description(kind: Kind) -> str:
+    return inspect.cleandoc(kind.event_type.__doc__ or "")
+
+
+def _message(kind: Kind) -> Schema:
+    name = f"cardioresp/{kind.topic}/{SCHEMA_VERSION}"
+    keys = ["schema", "subject", "time"]
+    keys += ["id"] * (kind in PUBLISHED) + ["service"] * (kind.event_type is SubjectStatus)
+    properties = {key: ENVELOPE[key] for key in keys}
+    properties["schema"] = ENVELOPE["schema"] | {"const": name}
+    properties |= {column.name: column_schema(column) for column in kind.columns}
+    return _object(name, description(kind), properties)
+
+
+def _input_packet() -> Schema:
+    from stream_adapters.mqtt.payloads import MAX_SAMPLES
+
+    return _object(
+        "cardioresp input packet",
+        "Evenly spaced samples of one channel, sent to PREFIX/SUBJECT/in/CHANNEL.",
+        {
+            "t": {"type": "number", "description": "Unix time of the first sample, in seconds"},
+            "fs": {"type": "number", "exclusiveMinimum": 0, "description": "Samples a second"},
+            "samples": {
+                "type": "array",
+                "items": {"type": ["number", "null"]},
+                "maxItems": MAX_SAMPLES,
+                "description": "In any unit, but pressure in mmHg; null is a missing sample",
+            },
+        },
+    )
+
+
+def _object(title: str, about: str, properties: dict[str, Schema]) -> Schema:
+    return {
+        "title": title,
+        "description": about,
+        "type": "object",
+        "properties": properties,
+        "required": list(properties),
+    }

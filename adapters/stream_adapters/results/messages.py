@@ -1,0 +1,53 @@
+"""What the MQTT and JSON Lines outputs share: the text of a message, and when a status goes."""
+
+import json
+import time
+from datetime import tzinfo
+
+from stream_adapters.results.records import iso_time
+from stream_adapters.results.records import message
+from stream_engine.events import Event, Notice
+from stream_engine.ports import Batch, SubjectStatus
+
+STATUS_EVERY_S = 10.0
+
+_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+def encode(
+    subject: str, event: Event | SubjectStatus, start: float | None, zone: tzinfo, **extra: str
+) -> str:
+    """One line of JSON. A notice that no signal dates gets the time of day."""
+    record = message(subject, event, start, zone)
+    if start is None and isinstance(event, Notice):
+        record["time"] = iso_time(0.0, time.time(), zone)
+    record.update(extra)
+    return _dumps(record)
+
+
+class StatusFilter:
+    """Passes a subject's status when it changes, and every `STATUS_EVERY_S` besides."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[tuple[object, ...], float]] = {}
+
+    def passes(self, batch: Batch) -> bool:
+        if (status := batch.status) is None:
+            return False
+        if status.state == "offline":
+            self._last.pop(batch.subject, None)
+            return True
+        gist = (
+            status.state,
+            status.ecg,
+            status.resp,
+            status.pressure,
+            status.dropped,
+            status.malformed,
+        )
+        now = time.monotonic()
+        last_gist, last_at = self._last.get(batch.subject, ((), now))
+        if gist == last_gist and now - last_at < STATUS_EVERY_S:
+            return False
+        self._last[batch.subject] = gist, now
+        return True

@@ -1,0 +1,132 @@
+"""A folder of results: the files in it, who may write there, and how a file is replaced."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from stream_adapters.results.store.layout import STORED
+from stream_engine.errors import InputError
+
+STORE_FILE = "results.sqlite"
+SUMMARY_FILE = "summary.json"
+REPORT_FILE = "report.html"
+_LOCK_FILE = ".results.lock"
+_DRAFT_SUFFIX = ".cardioresp-draft"
+_JOURNALS = (f"{STORE_FILE}-wal", f"{STORE_FILE}-shm")
+_OUTPUTS = (STORE_FILE, SUMMARY_FILE, REPORT_FILE, *(f"{kind.table}.csv" for kind in STORED))
+
+
+class StorageError(OSError):
+    """Results could not be written, as on a full disk. The same call may work later."""
+
+
+@contextmanager
+def storage_errors(path: Path) -> Iterator[None]:
+    """Report any failure to write as a `StorageError`."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except (OSError, sqlite3.DatabaseError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise StorageError(
+            f"cannot write {path}: {cause}. Check the disk's free space and the permissions."
+        ) from error
+
+
+def has_store(folder: Path) -> bool:
+    return (folder / STORE_FILE).is_file()
+
+
+def find_stores(path: Path) -> list[Path]:
+    """The folder itself if it holds a store, or else those of its subfolders that do."""
+    if path.name == STORE_FILE and path.is_file():
+        return [path.parent]
+    if not path.is_dir():
+        raise InputError(f"{path} is not a folder: name the --out folder of 'analyze' or 'run'")
+    if has_store(path):
+        return [path]
+    folders = sorted(store.parent for store in path.glob(f"*/{STORE_FILE}"))
+    if not folders:
+        raise InputError(
+            f"{path} holds no {STORE_FILE}: name the --out folder of 'analyze' or 'run'"
+        )
+    return folders
+
+
+def for_each_store(path: Path, work: Callable[[Path], object]) -> None:
+    """Do the work for every store found. One that cannot be read is reported after the others."""
+    refusals = []
+    for folder in find_stores(path):
+        try:
+            work(folder)
+        except InputError as error:
+            refusals.append(str(error))
+    if refusals:
+        raise InputError("\n".join(refusals))
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def lock(folder: Path) -> sqlite3.Connection:
+    """Become the folder's only writer, until the result is closed or the process dies.
+
+    The lock is an open transaction on an empty database. That is the operating system's own file
+    lock on every platform, and it holds between the threads of one process too.
+    """
+    make_folder(folder)
+    holder = sqlite3.connect(folder / _LOCK_FILE, timeout=0, check_same_thread=False)
+    try:
+        holder.execute("PRAGMA journal_mode = OFF")
+        holder.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        holder.close()
+        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+            raise
+        raise InputError(
+            f"{folder} is in use by another cardioresp: stop that one, or choose another --out"
+        ) from None
+    return holder
+
+
+def make_room(folder: Path, *, overwrite: bool) -> None:
+    """Remove earlier results if that is allowed, and refuse to go on over them if it is not."""
+    found = [name for name in _OUTPUTS if (folder / name).exists()]
+    if found and not overwrite:
+        raise InputError(
+            f"{folder} already holds results ({found[0]}): choose another --out, or move them away"
+        )
+    for name in (*found, *_JOURNALS):
+        (folder / name).unlink(missing_ok=True)
+    for abandoned in folder.glob(f".*{_DRAFT_SUFFIX}"):
+        abandoned.unlink(missing_ok=True)
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only once it is whole."""
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}{_DRAFT_SUFFIX}")
+    with storage_errors(path):
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file so that readers find the old one or the new one, never a part."""
+    with draft_of(path) as draft, draft.open("wb") as file:
+        yield file

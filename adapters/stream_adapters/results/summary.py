@@ -1,0 +1,234 @@
+"""A recording in a few figures: the content of `summary.json`, and its form for a terminal.
+
+A mean is over the windows or blocks that have the value, and the number of those stands beside it.
+The mean of a `_significant` flag is the share of tests that passed, and is named `_share`.
+"""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any, TypeAlias
+
+from stream_adapters.results.records import KIND_OF
+from stream_adapters.results.records import SCHEMA_VERSION
+from stream_adapters.results.records import iso_time
+from stream_adapters.results.store import Results
+from stream_adapters.results.store.layout import value_type
+from stream_adapters.host.text import printable
+from stream_engine.analyses.periods import period_means
+from stream_engine.events import REASONS, Baroreflex, Epoch, Granger, Hourly, Rolling
+
+Summary: TypeAlias = dict[str, Any]
+
+PHASES = ("all", "ins", "exp")
+BANDS = ("lf", "hf")
+HOURLY_BANDS = ("vlf", "lf", "hf")
+PERIODS = ("whole", "night", "day")
+MAX_WARNINGS = 20
+NOTABLE_SHARE = 0.1  # fewer windows than this can hardly move a mean
+_NOT_AVERAGED = ("t", "t_start", "window_s")
+TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
+"""In SQL, the intervals that are the heart's own and not a detector's mistake."""
+
+
+def summarise(results: Results) -> Summary:
+    header = results.header
+    periods = _periods(results)
+    summary = {
+        "schema": f"cardioresp/summary/{SCHEMA_VERSION}",
+        "version": header.version,
+        "subject": header.subject,
+        "source": header.source,
+        "channels": dict(header.channels),
+        "start": iso_time(0, header.start, results.zone),
+        "duration_s": round(results.duration_s, 3),
+        "interrupted": header.fingerprint is not None and not header.finished,
+        "coverage": periods["whole"]["coverage"],
+        **periods,
+        "beats": _row(
+            results,
+            "beats",
+            count="count(*)",
+            normal_share="avg(label = 'normal')",
+            heart_rate=f"60000 / avg({TRUE_RR_MS})",
+        ),
+        "breaths": _row(results, "breaths", count="count(*)", breath_rate="60 / avg(t_end - t)"),
+        "rolling": _rolling(results),
+        "epochs": _blocks(results, Epoch),
+        "granger": _blocks(results, Granger),
+        "baroreflex": _blocks(results, Baroreflex),
+        "warnings": _warnings(results),
+    }
+    summary["no_coherence"] = _why_no_coherence(summary, results)
+    return summary | {"settings": asdict(header.settings)}
+
+
+def _periods(results: Results) -> dict[str, Any]:
+    means = period_means(list(results.events(Hourly)))
+    return {name: asdict(getattr(means, name)) for name in PERIODS}
+
+
+def _row(results: Results, table: str | None, /, **expressions: str) -> dict[str, Any]:
+    row = results.query(f"SELECT {', '.join(expressions.values())} FROM {table}").fetchone()
+    rounded = (float(f"{value:.7g}") if isinstance(value, float) else value for value in row)
+    return dict(zip(expressions, rounded, strict=True))
+
+
+def _means(results: Results, event_type: type) -> dict[str, str]:
+    """The name and the SQL of the mean of each measure and flag."""
+    kind, means = KIND_OF[event_type], {}
+    for column in kind.columns:
+        if value_type(column) in (float, bool) and column.name not in _NOT_AVERAGED:
+            name = column.name + ("_share" if value_type(column) is bool else "")
+            filled = column.name in results.filled_columns(kind)
+            means[name] = f"avg({column.name})" if filled else "NULL"
+    return means
+
+
+def _verdicts(counts: Iterable[tuple[str, str, int]], total: int) -> dict[str, Any]:
+    """The number of usable results, and how often each reason came up, the commonest first."""
+    tallies: dict[str, Counter[str]] = {"caution": Counter(), "withheld": Counter()}
+    for status, reasons, count in counts:
+        if status in tallies:
+            tallies[status].update(dict.fromkeys(reasons.split(";"), count))
+        total -= count * (status == "withheld")
+    return {"usable": total} | {key: dict(tally.most_common()) for key, tally in tallies.items()}
+
+
+def _rolling(results: Results) -> dict[str, Any]:
+    paired = {
+        f"ins_exp_raw_difference_{band}": f"avg(ins_coherence_{band} - exp_coherence_{band})"
+        for band in BANDS
+    }
+    flat = _row(results, "rolling", windows="count(*)", **_means(results, Rolling), **paired)
+    verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
+    doubtful = " OR ".join(f"{phase}_status != 'ok'" for phase in PHASES)
+    sql = f"SELECT {verdicts} FROM rolling WHERE {doubtful}"
+    counts = Counter(results.query(sql))
+    phases = {}
+    for index, phase in enumerate(PHASES):
+        own = [name for name in flat if name.startswith(f"{phase}_") and "ins_exp_" not in name]
+        seen = [(key[2 * index], key[2 * index + 1], count) for key, count in counts.items()]
+        means = {name.removeprefix(f"{phase}_"): flat.pop(name) for name in own}
+        phases[phase] = _verdicts(seen, flat["windows"]) | means
+    return flat | phases
+
+
+def _blocks(results: Results, event_type: type) -> dict[str, Any]:
+    table = KIND_OF[event_type].table
+    means = _row(results, table, blocks="count(*)", **_means(results, event_type))
+    seen = results.query(f"SELECT status, reasons, count(*) FROM {table} GROUP BY 1, 2")
+    return means | _verdicts(seen, means["blocks"])
+
+
+def _warnings(results: Results) -> list[dict[str, Any]]:
+    """Each kind of warning once, with its first message."""
+    rows = results.query(
+        "SELECT code, count(*), min(t), message FROM events WHERE level != 'info' "
+        "AND code NOT LIKE 'gap%' GROUP BY code ORDER BY min(t) LIMIT ?",
+        MAX_WARNINGS,
+    )
+    return [dict(zip(("code", "count", "t", "message"), row, strict=True)) for row in rows]
+
+
+def _why_no_coherence(summary: Summary, results: Results) -> str | None:
+    rolling = summary["rolling"]
+    if any(rolling[phase]["usable"] for phase in PHASES) or summary["whole"]["hours"]:
+        return None
+    lacks = [
+        REASONS[code]
+        for code, found in (("no_ecg", "beats"), ("no_respiration", "breaths"))
+        if not summary[found]["count"]
+    ]
+    if not rolling["windows"]:
+        needed_s = results.header.settings.rolling.warmup_s
+        lacks.append(f"the first window needs more than {needed_s:g} s of signal")
+    return "; ".join(lacks) or reasons_text(rolling["all"]["withheld"])
+
+
+def reasons_text(codes: Iterable[str], most: int = 2) -> str:
+    """The first few reason codes in plain words."""
+    return "; ".join(REASONS.get(code, code) for code in list(codes)[:most])
+
+
+def cautions(summary: Summary) -> list[str]:
+    """Why to doubt the rolling means, where a reason touches a good part of their windows."""
+    means = summary["rolling"]["all"]
+    return [
+        f"{reasons_text([code])}, in {count / means['usable']:.0%} of the usable windows."
+        for code, count in means["caution"].items()
+        if code != "warming_up" and count >= NOTABLE_SHARE * means["usable"]
+    ]
+
+
+def duration_text(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return "{} h {:02} min".format(*divmod(round(seconds / 60), 60))
+    return f"{minutes} min {rest:02} s" if minutes else f"{rest} s"
+
+
+def figure(value: float | None, spec: str = ".2f") -> str:
+    """A number for people to read, with no minus before a zero, or a dash for none."""
+    return "-" if value is None else format(value, spec.replace(".", "z."))
+
+
+def summary_lines(summary: Summary) -> list[str]:
+    """The summary as a few lines of plain text."""
+    beats, breaths = summary["beats"], summary["breaths"]
+    counts = [f"{beats['count']:,} beats", f"{breaths['count']:,} breaths"]
+    if beats["heart_rate"]:
+        counts[0] += f" ({beats['heart_rate']:.0f}/min, {beats['normal_share']:.1%} normal)"
+    if breaths["breath_rate"]:
+        counts[1] += f" ({breaths['breath_rate']:.1f}/min)"
+    lines = wrapped(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
+    if summary["no_coherence"]:
+        lines += wrapped(f"No coherence: {summary['no_coherence']}.")
+    else:
+        lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
+    for caution in cautions(summary):
+        lines += wrapped(f"Caution: {caution}")
+    for warning in summary["warnings"]:
+        times = f" ({warning['count']} times)" if warning["count"] > 1 else ""
+        lines += wrapped(f"Warning{times}: {warning['message']}")
+    return lines
+
+
+def wrapped(text: str) -> list[str]:
+    """Any text as printable lines that fit a terminal."""
+    return textwrap.wrap(printable(text), 80, subsequent_indent="  ")
+
+
+def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:
+    tested = any(rolling[phase]["coherence_hf_threshold"] is not None for phase in PHASES)
+    tests = f"{'chance level':>16}{'significant':>16}" if tested else ""
+    lines = [f"{'Coherence':<12}{'LF':>5}{'HF':>6}{tests}{'windows':>17}"]
+    for phase in PHASES:
+        means = rolling[phase]
+        line = f"  {phase.upper():<9}"
+        if not means["usable"]:
+            why = reasons_text(means["withheld"] or ["warming_up"], 1)
+            lines.append(f"{line}  withheld: {why}")
+            continue
+        line += "".join(f"{figure(means[f'coherence_{band}']):>6}" for band in BANDS)
+        for suffix, spec in (("threshold", ".2f"), ("significant_share", ".0%")) if tested else ():
+            line += "    " + "".join(
+                f"{figure(means[f'coherence_{band}_{suffix}'], spec):>6}" for band in BANDS
+            )
+        usable = f"{means['usable']} of {rolling['windows']}"
+        lines.append(f"{line}{usable:>17}")
+    return lines
+
+
+def _hourly_lines(summary: Summary) -> list[str]:
+    lines = [
+        f"  {name:<9}"
+        + "".join(f"{figure(means[f'{band}_peak']):>6}" for band in HOURLY_BANDS)
+        + f"{means['coverage']:>10.0%}"
+        for name in PERIODS
+        if (means := summary[name])["hours"]
+    ]
+    return (
+        [f"{'Band peak':<11}{'VLF':>6}{'LF':>6}{'HF':>6}{'coverage':>10}", *lines] if lines else []
+    )

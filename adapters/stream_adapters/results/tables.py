@@ -1,0 +1,143 @@
+"""The CSV tables and `summary.json`, written a page of rows at a time.
+
+`export_tables` makes them all from a snapshot of a store. Reading the long tables back costs as
+much as printing them, so an analysis writes those with `LongTables` as the events pass.
+"""
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import tzinfo
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from stream_adapters.results.records import KIND_OF
+from stream_adapters.results.records import Column
+from stream_adapters.results.records import Kind
+from stream_adapters.results.records import iso_time
+from stream_adapters.results.csv_lines import Cells
+from stream_adapters.results.csv_lines import csv_lines
+from stream_adapters.results.store import Header
+from stream_adapters.results.store import Results
+from stream_adapters.results.store import StorageError
+from stream_adapters.results.store.folder import SUMMARY_FILE
+from stream_adapters.results.store.folder import replacing
+from stream_adapters.results.store.folder import storage_errors
+from stream_adapters.results.store.layout import STORED
+from stream_adapters.results.store.layout import quoted
+from stream_adapters.results.store.layout import value_type
+from stream_adapters.results.summary import Summary
+from stream_adapters.results.summary import summarise
+from stream_adapters.host.text import printable
+from stream_adapters.host.text import spreadsheet_text
+from stream_engine.arrays import Floats
+from stream_engine.events import Beat, Breath, Event, Rolling
+
+LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
+PAGE_CELLS = 30_000  # few enough to stay in the CPU's cache
+DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
+"""Times are written to the microsecond."""
+_SECONDS = [f"{second:02}." for second in range(60)]
+_MILLISECONDS = [f"{ms:03}" for ms in range(1000)]
+
+
+def export_tables(folder: Path, *, but: Collection[Kind] = ()) -> Summary:
+    """Write the tables and the summary beside the store, and return the summary."""
+    with Results(folder) as results:
+        for kind in STORED:
+            if kind not in but:
+                with _table(folder, kind) as file:
+                    file.writelines(_stored_pages(results, kind))
+        summary = summarise(results)
+    with replacing(folder / SUMMARY_FILE) as file:
+        file.write(json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
+    return summary
+
+
+class LongTables:
+    """Writes the `LONG` tables of one monitor. They appear when the block ends without error."""
+
+    def __init__(self, folder: Path, header: Header) -> None:
+        self._folder, self._header = folder, header
+        with ExitStack() as stack:
+            self._files = {kind: stack.enter_context(_table(folder, kind)) for kind in LONG}
+            self._open = stack.pop_all()
+
+    def append(self, events: Sequence[Event]) -> None:
+        for kind, file in self._files.items():
+            wanted = kind.event_type
+            rows = [kind.row(event) for event in events if type(event) is wanted]
+            size = PAGE_CELLS // len(kind.names)
+            with storage_errors(self._folder / f"{kind.table}.csv"):
+                for first in range(0, len(rows), size):
+                    file.write(_page(kind, kind.names, rows[first : first + size], self._header))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if error[0] is None:
+            self._open.close()
+        else:
+            # Whatever went wrong is the caller's to report, and is no failure of these files.
+            with suppress(StorageError):
+                self._open.__exit__(*error)
+
+
+@contextmanager
+def _table(folder: Path, kind: Kind) -> Iterator[BinaryIO]:
+    with replacing(folder / f"{kind.table}.csv") as file:
+        file.write(",".join(("t", "time", *kind.names[1:])).encode() + b"\n")
+        yield file
+
+
+def _stored_pages(results: Results, kind: Kind) -> Iterator[bytes]:
+    if names := results.filled_columns(kind):
+        rows = results.query(f"SELECT {quoted(names)} FROM {kind.table} ORDER BY t")
+        while page := rows.fetchmany(PAGE_CELLS // len(names)):
+            yield _page(kind, names, page, results.header)
+
+
+def _page(kind: Kind, names: Sequence[str], rows: Sequence[Any], header: Header) -> bytes:
+    columns = zip(names, zip(*rows, strict=True), strict=True)
+    empty = (None,) * len(rows)
+    filled = {name: values for name, values in columns if values != empty}
+    t, *others = ([_cells(c, filled[c.name])] if c.name in filled else [] for c in kind.columns)
+    zone = ZoneInfo(header.settings.timezone)
+    time = [] if header.start is None else _clock_times(header.start + t[0].values, zone)
+    return csv_lines([t, time, *others])
+
+
+def _cells(column: Column, stored: Sequence[Any]) -> Cells:
+    held = value_type(column)
+    if held in (str, tuple):
+        codes = {text: code for code, text in enumerate(set(stored))}
+        values = np.fromiter(map(codes.get, stored), float, len(stored))
+        return Cells(values, words=list(map(text_cell, codes)))
+    values = np.fromiter(stored, float, len(stored))
+    if held is bool:
+        return Cells(values, words=("false", "true"))
+    return Cells(values, DECIMALS[column.name]) if column.name in DECIMALS else Cells(values)
+
+
+def _clock_times(unix_s: Floats, zone: tzinfo) -> list[Cells]:
+    """ISO times in four parts, so that the calendar is asked only once for each minute."""
+    seconds, ms = np.divmod(np.rint(unix_s * 1000), 1000)
+    minutes, minute = np.unique(seconds // 60, return_inverse=True)
+    around = [str(iso_time(0, 60 * whole, zone)).partition("00.000") for whole in minutes.tolist()]
+    return [
+        Cells(minute.astype(float), words=[date for date, _, _ in around]),
+        Cells(seconds % 60, words=_SECONDS),
+        Cells(ms, words=_MILLISECONDS),
+        Cells(minute.astype(float), words=[offset for _, _, offset in around]),
+    ]
+
+
+def text_cell(text: str | None) -> str:
+    """Text as one CSV cell on one line, which no spreadsheet takes for a formula."""
+    text = text or ""
+    cell = spreadsheet_text(text if text.isprintable() else printable(text, len(text)))
+    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in ',;"') else cell

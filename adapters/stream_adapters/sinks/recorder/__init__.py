@@ -1,9 +1,0 @@
-"""Keeps the raw signals in standard EDF+ files, from which `analyze` gives the results again.
-
-`sink` gathers chunks on the event loop and hands them to a thread. There `archive` decides which
-file each piece goes in, `scaling` chooses its 16-bit range, and `volume` writes it.
-"""
-
-from stream_adapters.sinks.recorder.sink import Recorder
-
-__all__ = ["Recorder"]

@@ -1,0 +1,1 @@
+"""Results for people and pipes: dashboard, report, comparison, log and JSON Lines."""

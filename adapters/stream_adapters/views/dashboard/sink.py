@@ -1,0 +1,66 @@
+"""The dashboard as a sink of the service."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from itertools import count
+
+from stream_adapters.views.dashboard.screen import Screen
+from stream_adapters.views.dashboard.terminal import Terminal
+from stream_adapters.views.dashboard.ward import Ward
+from stream_engine.ports import Batch
+from stream_engine.settings import Settings
+
+FRAME_S = 1.0
+SCROLLS_PER_FRAME = 4  # only the waveforms move faster than once a second
+REPAINT_FRAMES = 10  # sending every row now and then wipes out whatever else wrote to the terminal
+
+
+class Dashboard:
+    """Shows batches until they end or `q` is pressed. `remote` is for another service's results."""
+
+    def __init__(self, settings: Settings, *, caption: str = "", remote: bool = False) -> None:
+        self._ward = Ward(settings, remote=remote)
+        self._screen = Screen(self._ward, caption)
+        self._pressed = asyncio.Event()
+        self._quit = False
+
+    async def run(self, batches: AsyncIterator[Batch]) -> None:
+        async with Terminal(self._press) as terminal:
+            tasks = [
+                asyncio.create_task(job) for job in (self._take(batches), self._show(terminal))
+            ]
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
+            finally:
+                for task in tasks:
+                    task.cancel()
+
+    async def _take(self, batches: AsyncIterator[Batch]) -> None:
+        async for batch in batches:
+            self._ward.take(batch, time.monotonic())
+
+    async def _show(self, terminal: Terminal) -> None:
+        for frame in count():
+            self._pressed.clear()
+            self._ward.review(time.monotonic())
+            canvas, whole = terminal.blank(), frame % REPAINT_FRAMES == 0
+            self._screen.draw(canvas)
+            for scroll in range(SCROLLS_PER_FRAME):
+                if scroll:
+                    self._screen.scroll()
+                terminal.show(canvas, whole=whole and not scroll)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(FRAME_S / SCROLLS_PER_FRAME):
+                        await self._pressed.wait()
+                if self._quit:
+                    return
+                if self._pressed.is_set():
+                    break
+
+    def _press(self, key: str) -> None:
+        self._quit = self._quit or key == "q"
+        self._screen.press(key)
+        self._pressed.set()

@@ -1,0 +1,56 @@
+"""The output of one clock, in which time never goes back and every break is a gap."""
+
+import math
+from collections import deque
+
+from stream_engine.clock.packet import ClockNotice, Output
+from stream_engine.events import Channel, Chunk, Level
+from stream_engine.signals.stage import CHANNEL_NAMES
+
+STEP_GAP_S = 1.0  # left out after a clock step, so that no interval is measured across it
+GAPS_REMEMBERED = 64
+EARLY_S = 60.0  # a packet from this long before the first is late, not a step of the clock
+
+
+class Timeline:
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
+        self.name = CHANNEL_NAMES[channel]
+        self.end = -math.inf
+        """The time up to which samples have been given out."""
+        self._floor = -math.inf
+        self._gaps: deque[tuple[float, float]] = deque(maxlen=GAPS_REMEMBERED)
+        self._ready: list[Output] = []
+
+    def add(self, chunk: Chunk) -> None:
+        if chunk.t < self._floor:
+            cut = math.ceil((self._floor - chunk.t) * chunk.fs - 0.25)
+            if cut >= len(chunk.samples):
+                return
+            chunk = Chunk(chunk.channel, chunk.t + cut / chunk.fs, chunk.fs, chunk.samples[cut:])
+        if self.end == -math.inf:
+            self._gaps.append((chunk.t - EARLY_S, chunk.t))
+        elif chunk.t - max(self.end, self._floor) > 1 / chunk.fs / 2:
+            self._gaps.append((self.end, chunk.t))
+        self.end = self._floor = chunk.t_end
+        self._ready.append(chunk)
+
+    def in_gap(self, t: float) -> bool:
+        return any(start <= t < end for start, end in self._gaps)
+
+    def mark_break(self, gap_s: float = STEP_GAP_S) -> None:
+        self._floor = max(self._floor, self.end + gap_s)
+
+    def step_back(self, size_s: float) -> None:
+        self.tell("clock_step", f"its stamps stepped back {size_s:.3g} s; going on after a gap")
+        self.mark_break()
+
+    def tell(self, code: str, message: str, level: Level = "warning") -> None:
+        self.note(ClockNotice(code, f"{self.name}: {message}", level))
+
+    def note(self, notice: ClockNotice) -> None:
+        self._ready.append(notice)
+
+    def take(self) -> list[Output]:
+        ready, self._ready = self._ready, []
+        return ready

@@ -1,0 +1,222 @@
+"""The LSL source against real outlets."""
+
+import os
+import subprocess
+import sys
+import time
+import uuid
+
+import numpy as np
+import pytest
+
+from stream_adapters.lsl import liblsl
+from stream_adapters.lsl import source as lsl
+from stream_adapters.lsl.settings import LslInput
+from stream_adapters.lsl.stream import LslStream
+from stream_adapters.programs.discovery import guess
+from stream_engine import InputError
+from stream_engine.clock.settings import ClockSettings
+from tests.engine.clock.devices import POLAR, T0, Run
+from tests.engine.service.listening import Listening
+from tests.support import LSL_CONFIG, wait_until
+
+
+@pytest.fixture
+def name():
+    return f"Ann's 00:1B {uuid.uuid4().hex[:8]}"
+
+
+def outlet(name, fs, labels=("",), source_id="id", number_format="double64", tag="label"):
+    pylsl = liblsl.load()
+    info = pylsl.StreamInfo(name, "", len(labels), fs, number_format, source_id)
+    channels = info.desc().append_child("channels")
+    for label in labels:
+        channels.append_child("channel").append_child_value(tag, label)
+    return pylsl.StreamOutlet(info, max_buffered=1000)
+
+
+def push(outlet, t0, fs, count):
+    """Samples that count from 0, and from 1000 in the next channel, once somebody listens."""
+    wait_until(outlet.have_consumers)
+    values = np.arange(count)[:, None] + 1000 * np.arange(outlet.channel_count)
+    outlet.push_chunk(values, list(t0 + np.arange(count) / fs))
+
+
+def listen(**selectors):
+    clock = ClockSettings(reorder_s=0.2)
+    return Listening(lsl.LslSource(LslInput(subject="a", clock=clock, **selectors)))
+
+
+def now():
+    return liblsl.load().local_clock()
+
+
+def test_one_channel_wholly_before_the_other_and_far_ahead_of_the_clock(name):
+    ecg, resp, t0 = outlet(f"{name} e", 250), outlet(f"{name} r", 25), now()
+    with listen(ecg=f"{name} e", resp=f"{name} r") as inbox:
+        inbox.open.clear()
+        push(ecg, t0, 250, 150_000)
+        push(resp, t0, 25, 15_000)
+        inbox.open.set()
+        assert np.array_equal(inbox.wait_for_samples("a", "ecg", 150_000), np.arange(150_000))
+        assert np.array_equal(inbox.wait_for_samples("a", "resp", 15_000), np.arange(15_000))
+    first_ecg, first_resp = inbox.of("a", "ecg")[0].t, inbox.of("a", "resp")[0].t
+    assert first_ecg == pytest.approx(first_resp, abs=1e-6)
+    assert first_ecg == pytest.approx(time.time() - (now() - t0), abs=0.5)
+    assert not Run(inbox.of("a", "ecg")).gaps
+
+
+def test_one_stream_carries_both_signals_and_a_dropout_stays_a_gap(name):
+    bitalino, t0 = outlet(name, 100, ["nSeq", "RESPBIT0", "ECGBIT1"], number_format="int16"), now()
+    with listen(ecg=name, resp=f"{name}:1") as inbox:
+        push(bitalino, t0, 100, 500)
+        push(bitalino, t0 + 10, 100, 500)
+        assert inbox.wait_for_samples("a", "ecg", 1000)[0] == 2000
+        assert inbox.wait_for_samples("a", "resp", 1000)[0] == 1000
+    ((start, end),) = Run(inbox.of("a", "resp")).gaps
+    assert end - start == pytest.approx(5, abs=1e-5)
+
+
+def test_a_sender_that_starts_late_and_restarts_at_another_rate(name, monkeypatch):
+    monkeypatch.setattr(lsl, "MISSING_S", 0.3)
+    with listen(ecg=name) as inbox:
+        assert name in inbox.wait_for("stream_missing")
+        sender, t0 = outlet(name, 250), now()
+        push(sender, t0, 250, 1000)
+        inbox.wait_for_samples("a", "ecg", 1000)
+        del sender
+        inbox.wait_for("stream_lost")
+        sender = outlet(name, 500, source_id="another")
+        push(sender, t0 + 10, 500, 1000)
+        inbox.wait_for_samples("a", "ecg", 2000)
+    assert "from 250 to 500 Hz" in inbox.wait_for("rate_changed")
+
+
+def test_a_frozen_sender_is_replaced_by_its_next_start(name, monkeypatch):
+    monkeypatch.setattr(lsl, "SILENT_S", 0.3)
+    frozen, t0 = outlet(name, 250), now()
+    with listen(ecg=name) as inbox:
+        push(frozen, t0, 250, 1000)
+        inbox.wait_for_samples("a", "ecg", 1000)
+        fresh = outlet(name, 250, source_id="another")
+        push(fresh, t0 + 10, 250, 1000)
+        assert inbox.wait_for_samples("a", "ecg", 2000)[1000] == 0
+
+
+def test_polar_bursts_without_a_declared_rate(name):
+    polar, t0 = outlet(name, 0, ["ECG"], tag="name"), now()
+    packets, lost = POLAR.packets(100, seed=3)
+    with listen(ecg=f"{name}:ecg") as inbox:
+        wait_until(polar.have_consumers)
+        for packet in packets:
+            polar.push_chunk(packet.samples[:, None], t0 + packet.arrival)
+        inbox.wait_for_samples("a", "ecg", 95 * 128)
+    run = Run(inbox.of("a", "ecg"))
+    assert np.abs(run.error_s + T0 - (t0 + liblsl.unix_offset_s())).max() < 0.02
+    assert len(run.gaps) == len(lost)
+
+
+@pytest.mark.parametrize(("scale", "words"), [(1, "in Unix time"), (1000, "in milliseconds")])
+def test_stamps_that_are_not_lsl_time_are_named(name, scale, words):
+    sender = outlet(name, 250)
+    with listen(ecg=name) as inbox:
+        push(sender, scale * time.time(), 250 / scale, 1000)
+        assert words in inbox.wait_for("time_base_mismatch")
+
+
+def test_namesakes_are_not_guessed_between(name):
+    senders = [outlet(name, 250, source_id=f"{name} {k}") for k in range(2)]
+    with listen(ecg=name) as inbox:
+        assert f"{name} 1" in inbox.wait_for("stream_ambiguous")
+    with listen(ecg=f"{name} 1") as inbox:
+        push(senders[1], now(), 250, 500)
+        assert len(inbox.wait_for_samples("a", "ecg", 500)) == 500
+
+
+def test_a_wrong_channel_stops_a_start_but_not_a_night(name, monkeypatch):
+    sender = outlet(name, 250, ["x", "y"])
+    monkeypatch.setattr(lsl, "STARTING_S", 600)
+    with listen(ecg=f"{name}:z") as inbox:
+        error = inbox.error()
+    assert isinstance(error, InputError)
+    assert "no channel 'z'" in str(error) and "0 x, 1 y" in str(error)
+    monkeypatch.setattr(lsl, "STARTING_S", 0)
+    with listen(ecg=f"{name}:z") as inbox:
+        assert "no channel 'z'" in inbox.wait_for("stream_unusable")
+    assert not sender.have_consumers()
+
+
+def stream(name, kind, fs, *labels, numeric=True):
+    return LslStream(name, kind, "", "", fs, numeric, labels)
+
+
+@pytest.mark.parametrize(
+    ("streams", "expected"),
+    [
+        (
+            [
+                stream("Polar H10 1_ecg", "ECG", 130, "ECG"),
+                stream("Polar H10 1_acc", "ACC", 200, "X", "Y", "Z"),
+                stream("GDX-RB", "MoCap", 0, "Force"),
+                stream("ECG events", "Markers", 0, "", numeric=False),
+            ],
+            {"ecg": "Polar H10 1_ecg", "resp": "GDX-RB"},
+        ),
+        (
+            [stream("OpenSignals", "00:07:80:0F:31:5C", 1000, "nSeq", "RESPBIT0", "ECGBIT1")],
+            {"ecg": "OpenSignals:ECGBIT1", "resp": "OpenSignals:RESPBIT0"},
+        ),
+        ([stream("faros_ecg", "", 500, "", "", "")], {"ecg": "faros_ecg:0"}),
+        ([stream("a", "ECG", 250, ""), stream("b", "ECG", 250, "")], {}),
+    ],
+)
+def test_guessing_which_stream_is_which(streams, expected):
+    assert guess(streams) == expected
+
+
+@pytest.mark.parametrize(
+    ("unusable", "words"),
+    [
+        (stream("s", "", 0, "", numeric=False), "carries text"),
+        (stream("s", "", 10, ""), "too few samples"),
+        (stream("s", "", 250, "x", "y"), "no ecg channel"),
+    ],
+)
+def test_an_unusable_stream_is_explained(unusable, words):
+    with pytest.raises(InputError, match=words):
+        unusable.column("ecg", "")
+
+
+@pytest.mark.parametrize("log", ["", "[log]\nlevel = -2\n"])
+def test_liblsl_is_silenced_and_keeps_the_rest_of_its_configuration(tmp_path, log):
+    config = tmp_path / "lsl.cfg"
+    config.write_text(f"{LSL_CONFIG.partition('[log]')[0]}SessionID = kept\n{log}")
+    script = """if True:
+        import time
+        from stream_adapters.lsl import liblsl
+        pylsl = liblsl.load()
+        outlet = pylsl.StreamOutlet(pylsl.StreamInfo("quiet", source_id="quiet"))
+        print(outlet.get_info().session_id())
+        (found,) = pylsl.resolve_byprop("uid", outlet.get_info().uid(), timeout=50)
+        inlet = pylsl.StreamInlet(found, recover=False)
+        inlet.open_stream(50)
+        del outlet
+        time.sleep(0.3)
+    """
+    environment = os.environ | {"LSLAPICFG": str(config)}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert (done.stdout.strip(), done.stderr) == (b"kept", b"")
+
+
+def test_a_missing_configuration_file_is_refused_before_liblsl_could_broadcast(
+    monkeypatch, tmp_path
+):
+    monkeypatch.setenv("LSLAPICFG", str(tmp_path / "gone.cfg"))
+    with pytest.raises(InputError, match="LSLAPICFG"):
+        liblsl.quiet_config()
+
+
+def test_a_missing_liblsl_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pylsl", None)
+    with pytest.raises(InputError, match="PYLSL_LIB"):
+        liblsl.load.__wrapped__()

@@ -1,0 +1,232 @@
+"""Addresses, logins and TLS, and the example broker configuration, against a real Mosquitto."""
+
+import asyncio
+import os
+import socket
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import trustme
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.client import Client
+from stream_adapters.mqtt.connection import stay_connected, subscribe
+from stream_engine import InputError
+from tests.support import Mosquitto, free_port
+
+CONFIG = Path(__file__).parents[3] / "config"
+PASSWORD = "correct-horse"
+
+
+def connects(settings, **options):
+    async def session(client):
+        await subscribe(client, ["x"])
+
+    asyncio.run(stay_connected(settings, session, **options))
+    return True
+
+
+@contextmanager
+def example_broker(folder, *, by_certificate=False):
+    """config/mosquitto.conf with only its port and paths changed. Yields a maker of settings."""
+    if Mosquitto.program() is None:
+        pytest.skip("Mosquitto is not installed")
+    authority, certs = trustme.CA(), folder / "certs"
+    certs.mkdir()
+    authority.cert_pem.write_to_path(certs / "ca.crt")
+    for name, cert in {
+        "broker": authority.issue_cert("127.0.0.1"),
+        "bed1": authority.issue_cert("bed1", common_name="bed1"),
+        "stranger": trustme.CA().issue_cert("bed1", common_name="bed1"),
+    }.items():
+        cert.cert_chain_pems[0].write_to_path(certs / f"{name}.crt")
+        cert.private_key_pem.write_to_path(certs / f"{name}.key")
+    users = "".join(f"{user}:{PASSWORD}\n" for user in ("cardioresp", "viewer", "bed1"))
+    (folder / "passwords").write_text(users)
+    subprocess.run(["mosquitto_passwd", "-U", folder / "passwords"], check=True)
+    (folder / "secret").write_text(f"{PASSWORD}\n")
+    (folder / "mosquitto.acl").write_text((CONFIG / "mosquitto.acl").read_text())
+    text = (CONFIG / "mosquitto.conf").read_text().replace("listener 8883 127.0.0.1\n", "")
+    assert "\nlistener" not in text
+    text = text.replace("/etc/mosquitto", str(folder)).replace("/var/lib/mosquitto", str(folder))
+    if by_certificate:
+        for key in ("cafile", "require_certificate", "use_identity_as_username"):
+            text = text.replace(f"#{key}", key)
+    with Mosquitto(folder / "broker", text) as broker:
+
+        def settings(username=None, cert=None, scheme="mqtts", **changes):
+            given = {"url": f"{scheme}://127.0.0.1:{broker.port}", "username": username}
+            given["ca_file"] = str(certs / "ca.crt") if scheme == "mqtts" else None
+            given["password_file"] = str(folder / "secret") if username else None
+            if cert:
+                given |= {"cert_file": f"{certs}/{cert}.crt", "key_file": f"{certs}/{cert}.key"}
+            return BrokerSettings(**given | changes)
+
+        yield settings
+
+
+@pytest.fixture(scope="module")
+def ward(tmp_path_factory):
+    with example_broker(tmp_path_factory.mktemp("ward")) as settings:
+        yield settings
+
+
+def test_a_device_writes_only_its_own_signals_and_a_viewer_reads_only_results(ward):
+    async def topics_until_end(client):
+        topics = []
+        async for message in client.inbound():
+            if message.payload == b"end":
+                break
+            topics.append(message.topic)
+        return topics
+
+    async def heard():
+        async with (
+            asyncio.timeout(60),
+            Client(ward("cardioresp")) as service,
+            Client(ward("viewer")) as viewer,
+            Client(ward("bed1")) as device,
+        ):
+            for client in (service, viewer):
+                await subscribe(client, ["cardioresp/#"])
+            for topic in ("bed1/in/ecg", "bed2/in/ecg", "bed1/rolling"):
+                await device.publish(f"cardioresp/{topic}", "x", 1)
+            await viewer.publish("cardioresp/bed1/hourly", "x", 1)
+            await service.publish("cardioresp/bed1/status", "x", 1)
+            await service.publish("cardioresp/bed1/event", "end", 1)
+            return await topics_until_end(service), await topics_until_end(viewer)
+
+    by_service, by_viewer = asyncio.run(heard())
+    assert by_service == ["cardioresp/bed1/in/ecg", "cardioresp/bed1/status"]
+    assert by_viewer == ["cardioresp/bed1/status"]
+
+
+@pytest.mark.parametrize("mqtt5", [False, True])
+def test_a_password_from_the_environment_is_used_and_never_shown(ward, monkeypatch, mqtt5):
+    settings = ward("bed1", password_file=None)
+    monkeypatch.setenv("CARDIORESP_MQTT_PASSWORD", PASSWORD)
+    assert connects(settings, mqtt5=mqtt5)
+    monkeypatch.setenv("CARDIORESP_MQTT_PASSWORD", "wrong-horse")
+    with pytest.raises(InputError, match="refused the login") as caught:
+        connects(settings, mqtt5=mqtt5)
+    assert "horse" not in f"{caught.value} {settings!r}"
+
+
+def test_an_anonymous_login_is_refused(ward):
+    with pytest.raises(InputError, match="refused the login"):
+        connects(ward())
+
+
+def test_the_brokers_certificate_and_name_are_verified(ward):
+    with pytest.raises(InputError, match="certificate cannot be trusted"):
+        connects(ward("bed1", ca_file=None))
+    with pytest.raises(InputError, match=r"cannot be trusted \(Hostname mismatch"):
+        connects(ward("bed1", url=f"mqtts://localhost:{ward().port}"))
+
+
+def test_the_wrong_scheme_is_named(ward, mosquitto):
+    with pytest.raises(InputError, match="whether it needs mqtts://"):
+        connects(ward("bed1", scheme="mqtt"), patient=False)
+    with pytest.raises(InputError, match="plain mqtt://"):
+        connects(BrokerSettings(url=f"mqtts://127.0.0.1:{mosquitto.port}"), patient=False)
+
+
+def test_client_certificates(tmp_path):
+    with example_broker(tmp_path, by_certificate=True) as settings:
+        assert connects(settings(cert="bed1"))
+        for cert in (None, "stranger"):
+            with pytest.raises(InputError, match="certificate"):
+                connects(settings(cert=cert), mqtt5=True)
+
+
+def test_a_broker_without_mqtt_5_is_spoken_to_in_3():
+    versions = []
+
+    async def old_broker(reader, writer):
+        version = (await reader.read(1000))[8]
+        versions.append(version)
+        writer.write(bytes([0x20, 2, 0, version != 4]))
+        await reader.read(1000)
+        writer.close()
+
+    async def attempt():
+        async with await asyncio.start_server(old_broker, "127.0.0.1", 0) as server:
+            settings = BrokerSettings(url=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+            await stay_connected(settings, lambda client: asyncio.sleep(0), mqtt5=True)
+
+    asyncio.run(attempt())
+    assert versions == [5, 4]
+
+
+@pytest.mark.parametrize("mqtt5", [False, True])
+def test_a_large_message_with_properties_arrives_whole_over_tls(ward, mqtt5):
+    properties, payload = Properties(PacketTypes.PUBLISH), os.urandom(3_000_000)
+    properties.UserProperty = "note", "x" * 300
+
+    async def echoed():
+        async with (
+            asyncio.timeout(60),
+            Client(ward("cardioresp"), mqtt5=mqtt5) as reader,
+            Client(ward("cardioresp"), mqtt5=True) as writer,
+        ):
+            await subscribe(reader, ["cardioresp/é"])
+            await writer.publish("cardioresp/é", payload, 1, properties=properties)
+            return await anext(reader.inbound())
+
+    message = asyncio.run(echoed())
+    assert (message.topic, message.qos, message.retain) == ("cardioresp/é", 1, False)
+    assert message.payload == payload
+
+
+def test_an_unknown_host_is_a_mistake(monkeypatch):
+    def unknown(*_):
+        raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+
+    monkeypatch.setattr(socket, "getaddrinfo", unknown)
+    with pytest.raises(InputError, match="host name 'borker' is unknown"):
+        connects(BrokerSettings(url="mqtt://borker"))
+
+
+def test_a_closed_port_is_a_mistake_for_the_impatient():
+    with pytest.raises(InputError, match="connection refused"):
+        connects(BrokerSettings(url=f"mqtt://127.0.0.1:{free_port()}"), patient=False)
+
+
+@pytest.mark.parametrize("key", ["ca_file", "cert_file", "password_file"])
+def test_a_missing_file_is_named(key, mosquitto):
+    url = f"mqtts://127.0.0.1:{mosquitto.port}"
+    with pytest.raises(InputError, match=key):
+        connects(BrokerSettings(url=url, username="u", **{key: f"{os.devnull}/none"}))
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "",
+        "localhost:1883",
+        "http://localhost",
+        "mqtt://",
+        "mqtt://localhost:0",
+        "mqtt://localhost:99999",
+        "mqtt://local host",
+        "mqtt://[::1",
+        "mqtt://localhost/topic",
+        "mqtt://localhost?password=horse",
+        "mqtt://me:horse@localhost",
+        "me:horse@localhost",
+        "mqtt://me:ho/r@se@localhost",
+    ],
+)
+def test_a_bad_address_is_refused_without_its_password(url):
+    with pytest.raises(InputError, match="mqtt://") as caught:
+        BrokerSettings(url=url)
+    assert "horse" not in str(caught.value)
+
+
+def test_parts_of_an_address():
+    settings = BrokerSettings(url="mqtts://bed%201@[::1]/")
+    assert (settings.login, settings.address) == ("bed 1", "mqtts://[::1]:8883")
