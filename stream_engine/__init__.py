@@ -13,7 +13,7 @@ from stream_engine.settings import Settings
 if TYPE_CHECKING:
     from stream_engine.monitor import Monitor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Chunk", "InputError", "Monitor", "Settings"]
 
 

@@ -53,6 +53,9 @@ REASONS = {
     "breathing_outside_band": "the breathing rate is outside the analysed bands",
     "breathing_too_fast": "breathing is too fast for the heart rate to follow",
     "sensor_doubt": "the phases may be wrong: check the sensor's kind and polarity",
+    "alignment_unknown": "the alignment of heart and breath in time rests on a guess",
+    "derived_respiration": "breathing is derived from the ECG",
+    "sensor_lag": "a thermistor lags the breath by an unknown time",
     "singular_fit": "the model could not be fitted",
     "low_coverage": "little of this period was usable",
     "not_significant": "coherence is below its chance level",
@@ -91,6 +94,8 @@ class Chunk:
     t: float
     fs: float
     samples: Floats
+    uncertainty_s: float = 0.0
+    """How far `t` may be off against the other channels, where it rests on a guess."""
 
     @property
     def t_end(self) -> float:

@@ -82,11 +82,13 @@ class Monitor:
         if track is None:
             raise InputError(f"channel must be one of {', '.join(CHANNELS)}: {chunk.channel!r}")
         samples = np.require(chunk.samples, np.float64, ("C", "W"))
-        chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples)
+        chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples, chunk.uncertainty_s)
         events = self._findings.report(chunk.channel, track.push(chunk))
         if len(chunk.samples):
             events += self._notice_lateness(chunk)
             self._series.add_span(chunk.channel, chunk.t, track.t_end)
+            if chunk.uncertainty_s:
+                self._series.add_guess(chunk.t, track.t_end, chunk.uncertainty_s)
         return events + self._analyse()
 
     def finish(self) -> list[Event]:

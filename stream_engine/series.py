@@ -62,7 +62,22 @@ class Series:
         self.sensor_doubted_t = math.inf
         """When respiration first looked inverted, or like another kind of sensor."""
         self._spans: dict[Channel, list[list[float]]] = {channel: [] for channel in CHANNELS}
+        self._guesses: list[list[float]] = []
         self._last_normal = False
+
+    def add_guess(self, start: float, end: float, uncertainty_s: float) -> None:
+        """Note that a channel's times in this stretch may be off by so much."""
+        for guess in self._guesses:
+            if guess[2] == uncertainty_s and 0 < start - guess[0] < guess[1] - guess[0] + 1:
+                guess[1] = max(guess[1], end)
+                return
+        self._guesses.append([start, end, uncertainty_s])
+
+    def uncertainty_s(self, after: float, until: float) -> float:
+        """The most by which the channels may be out of step anywhere in a stretch."""
+        return max(
+            (s for start, end, s in self._guesses if start < until and end > after), default=0
+        )
 
     def add_span(self, channel: Channel, start: float, end: float) -> None:
         """Note that samples arrived for this stretch, usable or not."""
@@ -111,6 +126,8 @@ class Series:
         for trail in trails.get(channel, [self.systoles]):
             trail.forget(until)
         self._spans[channel][:-1] = [span for span in self._spans[channel][:-1] if span[1] > until]
+        if channel == "ecg":  # which every analysis reads
+            self._guesses = [guess for guess in self._guesses if guess[1] > until]
 
 
 @kernel

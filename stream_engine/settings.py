@@ -19,7 +19,7 @@ __all__ = [
     "Settings",
 ]
 
-RespKind: TypeAlias = Literal["flow", "belt", "piezo"]
+RespKind: TypeAlias = Literal["flow", "belt", "piezo", "thermistor", "nasal-pressure", "ecg"]
 Band: TypeAlias = tuple[float, float]
 
 MAX_ORDER = 24
@@ -86,7 +86,7 @@ def _check_block(beats: int, order: int | str, max_order: int) -> None:
 class RespSettings(Checked):
     """The respiration sensor."""
 
-    kind: Annotated[RespKind, "flow (cannula, pneumotachograph), belt (volume) or piezo"] = "belt"
+    kind: Annotated[RespKind, "What it measures; 'ecg' derives breathing from the ECG"] = "belt"
     invert: Annotated[bool, "Whether inspiration goes down in the raw signal"] = False
     piezo_corner_hz: Annotated[float, "Corner of the piezo's high-pass", Range(0.001, 5)] = 0.1
 

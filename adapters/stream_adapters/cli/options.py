@@ -49,6 +49,15 @@ OrderFlag = Annotated[
 ]
 
 
+def _delay(signal: str) -> Any:
+    return typer.Option(metavar="S", min=-60, max=60, help=f"{signal} is recorded S seconds late.")
+
+
+EcgDelayFlag = Annotated[float | None, _delay("The ECG")]
+RespDelayFlag = Annotated[float | None, _delay("Respiration")]
+PressureDelayFlag = Annotated[float | None, _delay("Pressure")]
+
+
 def _given(**values: object) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
