@@ -16,5 +16,6 @@ module. Nothing depends on the signal's unit, offset or sign.
 """
 
 from stream_engine.signals.ecg.detector import BeatDetector
+from stream_engine.signals.ecg.intervals import TimingLabeller
 
-__all__ = ["BeatDetector"]
+__all__ = ["BeatDetector", "TimingLabeller"]

@@ -148,6 +148,26 @@ def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
 
 
 @subkernel
+def by_timing(beat: Any, next_rr_s: float) -> int:
+    """The label of a beat of normal shape, fibrillation aside."""
+    tolerance = min(EARLY_LEAST + EARLY_TIMES * beat.swing, EARLY_MOST)
+    early = 1 - beat.rr_s / beat.normal_rr_s
+    rebound = early if math.isnan(next_rr_s) else 1 - beat.rr_s / next_rr_s
+    is_between = beat.was_sound and beat.rr_s + next_rr_s < EXTRA_SUM * beat.normal_rr_s
+    if is_between and early > tolerance:
+        return EXTRA
+    if min(early, rebound) > REBOUND * tolerance and early + rebound > DIP * tolerance:
+        return ECTOPIC
+    if 1 - beat.rr_s / beat.last_rr_s > EARLY_MOST and rebound > EARLY_MOST:
+        return ECTOPIC  # atrial bigeminy leaves no normal interval to compare with
+    if early > RUN * tolerance and (beat.was_sound or rebound > -tolerance):
+        return ECTOPIC
+    if beat.was_sound and 1 - early > min(LATE + LATE_TIMES * beat.swing, LATE_MOST):
+        return MISSED
+    return NORMAL
+
+
+@subkernel
 def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
     """The label, fibrillation aside, and whether the shape is normal."""
     tolerance = min(EARLY_LEAST + EARLY_TIMES * beat.swing, EARLY_MOST)
@@ -155,24 +175,14 @@ def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
     rebound = early if math.isnan(next_rr_s) else 1 - beat.rr_s / next_rr_s
     suspicion = (early + min(rebound, 2 * early + tolerance)) / 2 / tolerance
     is_alike = _is_alike(beat, templates, min(suspicion, 1.0) if suspicion > 0 else 0.0)
-    is_between = beat.was_sound and beat.rr_s + next_rr_s < EXTRA_SUM * beat.normal_rr_s
-    if is_between and early > tolerance:
-        return EXTRA, is_alike
-    if min(early, rebound) > REBOUND * tolerance and early + rebound > DIP * tolerance:
-        return ECTOPIC, is_alike
-    if 1 - beat.rr_s / beat.last_rr_s > EARLY_MOST and rebound > EARLY_MOST:
-        return ECTOPIC, is_alike  # atrial bigeminy leaves no normal interval to compare with
-    if early > RUN * tolerance and (beat.was_sound or rebound > -tolerance):
-        return ECTOPIC, is_alike
-    if not is_alike:
-        return NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC, is_alike
-    if beat.was_sound and 1 - early > min(LATE + LATE_TIMES * beat.swing, LATE_MOST):
-        return MISSED, is_alike
-    return NORMAL, is_alike
+    label = by_timing(beat, next_rr_s)
+    if not is_alike and label != EXTRA and label != ECTOPIC:
+        label = NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC
+    return label, is_alike
 
 
 @subkernel
-def _learn_pace(beat: Any, is_sound: bool, is_alike: bool) -> None:
+def learn_pace(beat: Any, is_sound: bool, is_alike: bool) -> None:
     rr_s = beat.rr_s
     if beat.was_sound and is_alike:
         beat.swing = _toward(beat.swing, abs(rr_s / beat.normal_rr_s - 1), SWING_GAIN)
@@ -200,7 +210,7 @@ def release(beat: Any, templates: Any, next_rr_s: float, outbox: Any) -> None:
         beat.normal_rr_s = beat.rr_s
     label, is_alike = _label(beat, templates, next_rr_s)
     if not math.isnan(beat.rr_s):
-        _learn_pace(beat, label == NORMAL, is_alike)
+        learn_pace(beat, label == NORMAL, is_alike)
     watch_interval(beat.rhythm, beat.rr_s if is_alike and beat.was_alike else np.nan)
     beat.was_sound, beat.was_alike, beat.last_rr_s = label == NORMAL, is_alike, beat.rr_s
     if beat.rhythm.is_irregular and is_alike:
