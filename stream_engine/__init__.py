@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 from stream_engine.errors import InputError
 from stream_engine.events import Chunk
+from stream_engine.intervals import IntervalTrain
 from stream_engine.settings import Settings
 
 if TYPE_CHECKING:
     from stream_engine.monitor import Monitor
 
 __version__ = "0.2.0"
-__all__ = ["Chunk", "InputError", "Monitor", "Settings"]
+__all__ = ["Chunk", "InputError", "IntervalTrain", "Monitor", "Settings"]
 
 
 def __getattr__(name: str) -> object:

@@ -30,13 +30,14 @@ __all__ = [
     "Spectrum",
 ]
 
-Channel: TypeAlias = Literal["ecg", "resp", "pressure"]
+Channel: TypeAlias = Literal["ecg", "resp", "pressure", "rr"]
 BeatLabel: TypeAlias = Literal["normal", "ectopic", "missed", "extra", "irregular", "noisy"]
 Phase: TypeAlias = Literal["ins", "exp", "apnoea", "unknown"]
 Level: TypeAlias = Literal["info", "warning", "error"]
 Verdict: TypeAlias = Literal["ok", "caution", "withheld"]
 
-CHANNELS: tuple[Channel, ...] = get_args(Channel)
+INPUTS: tuple[Channel, ...] = get_args(Channel)
+CHANNELS: tuple[Channel, ...] = ("ecg", "resp", "pressure")  # "rr" stands in for "ecg"
 BEAT_LABELS: tuple[BeatLabel, ...] = get_args(BeatLabel)
 PHASES: tuple[Phase, ...] = get_args(Phase)
 

@@ -20,17 +20,19 @@ from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.hourly import HourlyAnalysis
 from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.errors import InputError
-from stream_engine.events import CHANNELS, Beat, Breath, Channel, Chunk, Event, Notice
+from stream_engine.events import CHANNELS, INPUTS, Beat, Breath, Channel, Chunk, Event, Notice
 from stream_engine.findings import Findings
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 from stream_engine.signals.ecg import BeatDetector
 from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
-from stream_engine.signals.stage import CHANNEL_NAMES
+from stream_engine.signals.stage import CHANNEL_NAMES, TRAIN_HZ, stands_for
+from stream_engine.signals.train import TrainReader
 from stream_engine.track import Track
 
 TIDY_EVERY_S = 30.0
+ECG_SILENT_S = 15.0  # intervals sent beside an ECG are used once it has been missing this long
 
 
 class Monitor:
@@ -53,9 +55,9 @@ class Monitor:
         self._series = Series()
         self._findings = Findings(self._series, marks=transient)
         self._tracks: dict[Channel, Track[Any]] = {
-            "ecg": Track("ecg", BeatDetector),
-            "resp": Track("resp", partial(BreathDetector, settings=settings.resp)),
-            "pressure": Track("pressure", SystolicDetector),
+            "ecg": Track({"ecg": BeatDetector, "rr": TrainReader}),
+            "resp": Track({"resp": partial(BreathDetector, settings=settings.resp)}),
+            "pressure": Track({"pressure": SystolicDetector}),
         }
         self._rolling = RollingAnalysis(self._series, settings, spectra=transient)
         self._analyses: list[Analysis] = [
@@ -67,7 +69,7 @@ class Monitor:
         ]
         self._given_up = dict.fromkeys(CHANNELS, -math.inf)
         self._late: set[Channel] = set()
-        self._tidied = -math.inf
+        self._ecg_end = self._restored_beat_t = self._tidied = -math.inf
         self._finished = False
 
     def feed(self, chunk: Chunk) -> list[Event]:
@@ -78,15 +80,22 @@ class Monitor:
         """
         if self._finished:
             raise InputError("this monitor has finished: make a new one for further samples")
-        track = self._tracks.get(chunk.channel)
-        if track is None:
-            raise InputError(f"channel must be one of {', '.join(CHANNELS)}: {chunk.channel!r}")
+        if chunk.channel not in INPUTS:
+            raise InputError(f"channel must be one of {', '.join(INPUTS)}: {chunk.channel!r}")
+        channel = stands_for(chunk.channel)
+        track = self._tracks[channel]
         samples = np.require(chunk.samples, np.float64, ("C", "W"))
         chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples, chunk.uncertainty_s)
-        events = self._findings.report(chunk.channel, track.push(chunk))
+        if chunk.channel == "rr":
+            if chunk.t < self._ecg_end + ECG_SILENT_S:
+                return []
+            track.t_end = max(track.t_end, self._restored_beat_t + 0.5 / TRAIN_HZ)
+        events = self._findings.report(channel, track.push(chunk))
         if len(chunk.samples):
-            events += self._notice_lateness(chunk)
-            self._series.add_span(chunk.channel, chunk.t, track.t_end)
+            events += self._notice_lateness(channel, chunk)
+            self._series.add_span(channel, chunk.t, track.t_end)
+            if chunk.channel == "ecg":
+                self._ecg_end = track.t_end
             if chunk.uncertainty_s:
                 self._series.add_guess(chunk.t, track.t_end, chunk.uncertainty_s)
         return events + self._analyse()
@@ -102,6 +111,7 @@ class Monitor:
 
     def give_up(self, channel: Channel, until_t: float) -> list[Event]:
         """Stop waiting for a stalled channel up to a time, so that the other's results go on."""
+        channel = stands_for(channel)
         self._given_up[channel] = max(self._given_up[channel], min(float(until_t), self.t))
         return self._analyse()
 
@@ -112,7 +122,7 @@ class Monitor:
             analysis.restore(earlier)
         for event in earlier:
             if isinstance(event, Beat):
-                self._tracks["ecg"].t_end = event.t
+                self._tracks["ecg"].t_end = self._restored_beat_t = event.t
             elif isinstance(event, Breath):
                 self._tracks["resp"].t_end = event.t_end
 
@@ -141,19 +151,19 @@ class Monitor:
 
     def gap_reason(self, channel: Channel) -> str | None:
         """Why the channel is unusable at present, if it is."""
-        return self._findings.open_gaps.get(channel)
+        return self._findings.open_gaps.get(stands_for(channel))
 
     def _abandoned(self, channel: Channel) -> float:
         return max(self._given_up[channel], self._series.newest - self._max_lead_s)
 
-    def _notice_lateness(self, chunk: Chunk) -> list[Event]:
+    def _notice_lateness(self, channel: Channel, chunk: Chunk) -> list[Event]:
         """Say once that samples came after the analyses had stopped waiting for them."""
-        if self._tracks[chunk.channel].t_end >= chunk.t >= self._abandoned(chunk.channel):
-            self._late.discard(chunk.channel)
-        elif chunk.t < self._abandoned(chunk.channel) and chunk.channel not in self._late:
-            self._late.add(chunk.channel)
+        if self._tracks[channel].t_end >= chunk.t >= self._abandoned(channel):
+            self._late.discard(channel)
+        elif chunk.t < self._abandoned(channel) and channel not in self._late:
+            self._late.add(channel)
             text = f"{CHANNEL_NAMES[chunk.channel]} came too late for results already made"
-            return [Notice(chunk.t, "late_samples", text, "warning", chunk.channel)]
+            return [Notice(chunk.t, "late_samples", text, "warning", channel)]
         return []
 
     def _analyse(self) -> list[Event]:

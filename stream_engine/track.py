@@ -1,7 +1,7 @@
 """One channel's way into a monitor: chunks in any cut become one even stream for its stage."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Generic
 
 import numpy as np
@@ -24,15 +24,16 @@ LARGEST_SAMPLE = 1e30  # beyond this a value is a fault or a marker, and its squ
 
 
 class Track(Generic[Found_co]):
-    def __init__(
-        self, channel: Channel, make_stage: Callable[[float, float], Stage[Found_co]]
-    ) -> None:
-        self.channel = channel
+    """`stages` makes a stage, from a rate and a first time, for each input that may come."""
+
+    def __init__(self, stages: Mapping[Channel, Callable[[float, float], Stage[Found_co]]]) -> None:
+        self.channel = next(iter(stages))
+        """The input that came last."""
         self.settled = -math.inf
         """Everything up to this time has been reported."""
         self.t_end = -math.inf
         """The time of the next sample. Earlier ones are dropped as repeats."""
-        self._make_stage = make_stage
+        self._stages = stages
         self._stage: Stage[Found_co] | None = None
         self._fs = self._t0 = 0.0
         self._count = 0
@@ -48,7 +49,7 @@ class Track(Generic[Found_co]):
             samples = np.where(np.abs(samples) < LARGEST_SAMPLE, samples, np.nan)
         missing = self._missing_before(t, chunk.fs)
         if missing is None:
-            yield from self._restart(t, chunk.fs)
+            yield from self._restart(chunk.channel, t, chunk.fs)
         elif missing:
             samples = np.concatenate([np.full(missing, np.nan), samples])
         assert self._stage is not None
@@ -65,8 +66,10 @@ class Track(Generic[Found_co]):
             self._stage = None
 
     def _check(self, chunk: Chunk) -> None:
-        low, high = RATE_LIMITS_HZ[self.channel]
-        name = CHANNEL_NAMES[self.channel]
+        low, high = RATE_LIMITS_HZ[chunk.channel]
+        name = CHANNEL_NAMES[chunk.channel]
+        if chunk.channel == "rr" and chunk.fs != low:
+            raise InputError("make the chunks of the channel 'rr' with an IntervalTrain")
         if not low <= chunk.fs <= high:
             raise InputError(
                 f"{name} at {chunk.fs:g} Hz cannot be analysed: it needs {low:g} to {high:g} "
@@ -85,9 +88,10 @@ class Track(Generic[Found_co]):
             return None
         return missing
 
-    def _restart(self, t: float, fs: float) -> Iterator[Found_co | Notice]:
+    def _restart(self, channel: Channel, t: float, fs: float) -> Iterator[Found_co | Notice]:
         if self._stage is not None:
             yield from self.finish()
             yield gap_notice(self.channel, self.t_end, "missing", starts=True)
             yield gap_notice(self.channel, max(t, self.t_end), "missing", starts=False)
-        self._stage, self._fs, self._t0, self._count = self._make_stage(fs, t), fs, t, 0
+        self.channel, self._stage = channel, self._stages[channel](fs, t)
+        self._fs, self._t0, self._count = fs, t, 0

@@ -20,10 +20,15 @@ MAX_LAG_S = 6.0
 GRID_HZ = 4.0  # the rate of the evenly sampled series, whose sample k stands at k / GRID_HZ
 APNOEA_S = 10.0
 
+TRAIN_HZ = 8.0  # the rate of the "rr" channel: no heart beats twice in one period
+TICKS_A_PERIOD = 25_000  # 5 microseconds each, which fits half the range of 16 bits
+LONGEST_INTERVAL_S = 4.0  # a longer one is a gap, as it is in an ECG
+
 RATE_LIMITS_HZ: dict[Channel, tuple[float, float]] = {
     "ecg": (90.0, 10_000.0),  # below this, beat times are coarser than a patient's RSA
     "resp": (3.5, 10_000.0),
     "pressure": (40.0, 10_000.0),
+    "rr": (TRAIN_HZ, TRAIN_HZ),
 }
 
 NORMAL, ECTOPIC, MISSED, EXTRA, IRREGULAR, NOISY = range(len(BEAT_LABELS))
@@ -36,12 +41,22 @@ GAP_REASONS = {
     "lead_off": "the sensor seems detached",
     "motion": "movement or noise hides the signal",
 }
-CHANNEL_NAMES: dict[Channel, str] = {"ecg": "ECG", "resp": "Respiration", "pressure": "Pressure"}
+CHANNEL_NAMES: dict[Channel, str] = {
+    "ecg": "ECG",
+    "resp": "Respiration",
+    "pressure": "Pressure",
+    "rr": "RR series",
+}
+
+
+def stands_for(channel: Channel) -> Channel:
+    """The one of the three `CHANNELS` under which an input's state and notices go."""
+    return "ecg" if channel == "rr" else channel
 
 
 def gap_notice(channel: Channel, t: float, reason: str, *, starts: bool) -> Notice:
     """The notice for one edge of a gap; `reason` is a key of `GAP_REASONS`."""
-    name = CHANNEL_NAMES[channel]
+    name, channel = CHANNEL_NAMES[channel], stands_for(channel)
     if starts:
         return Notice(t, "gap_start", f"{name}: {GAP_REASONS[reason]}", "warning", channel, reason)
     return Notice(t, "gap_end", f"{name} is usable again", "info", channel, reason)
