@@ -1,1 +1,4 @@
-"""What depends on the machine: safe text, time zones, pipes and compiling."""
+"""What depends on the machine: safe text, names, zones, files, the console, signals, compiling.
+
+Whatever differs on Windows or macOS is here, and is tested only by simulating them.
+"""

@@ -37,6 +37,7 @@ from stream_engine.arrays import Floats
 from stream_engine.events import Beat, Breath, Event, Rolling
 
 LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
+PAGE_ROWS = 2048
 PAGE_CELLS = 30_000  # few enough to stay in the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
@@ -65,6 +66,13 @@ class LongTables:
         with ExitStack() as stack:
             self._files = {kind: stack.enter_context(_table(folder, kind)) for kind in LONG}
             self._open = stack.pop_all()
+
+    def write(self, kind: Kind, names: Sequence[str], rows: Sequence[Any]) -> None:
+        """Take rows as the store does. Those of other kinds are passed over."""
+        if file := self._files.get(kind):
+            with storage_errors(self._folder / f"{kind.table}.csv"):
+                for first in range(0, len(rows), PAGE_ROWS):
+                    file.write(_page(kind, names, rows[first : first + PAGE_ROWS], self._header))
 
     def append(self, events: Sequence[Event]) -> None:
         for kind, file in self._files.items():
