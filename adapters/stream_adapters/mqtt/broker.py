@@ -33,6 +33,7 @@ class BrokerSettings(Checked):
     key_file: Annotated[str | None, "Its private key, if in a file of its own"] = None
     prefix: Annotated[str, "First level of every topic"] = "cardioresp"
     keepalive_s: Annotated[int, "A frozen broker is noticed in twice this", Range(1, 3600)] = 10
+    mqtt5: Annotated[bool, "Whether to try MQTT 5 before 3.1.1"] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

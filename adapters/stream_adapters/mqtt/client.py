@@ -1,42 +1,72 @@
-"""One connection to the broker: aiomqtt's client, with back-pressure and prompt failures.
+"""One connection to the broker: paho on the running event loop, with back-pressure.
 
-aiomqtt acknowledges a message on arrival and then queues it without bound, or drops it. This
-client acknowledges a message once it has been handled, and stops reading the socket while
-`MAX_BACKLOG_BYTES` wait, so the broker keeps what the service has not yet taken.
-
-aiomqtt and paho offer no hook for that, so this module alone relies on the insides of their 2.x.
+A message is acknowledged once it has been handled, or later by hand, and the socket is not read
+while `MAX_BACKLOG_BYTES` wait. So the broker keeps what the service has not yet taken.
 """
 
 import asyncio
-import logging
+import os
 import socket
 import ssl
-import sys
-import time
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
-import aiomqtt
-from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties, VariableByteIntegers
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from stream_adapters.mqtt.broker import BrokerSettings
+from stream_engine.errors import InputError
 
 MAX_BACKLOG_BYTES = 64 * 2**20
 MESSAGE_OVERHEAD_BYTES = 1024  # what a waiting message costs beside its payload
 # Mosquitto drops what is more than 1000 messages behind those in flight, 20 unless asked for more.
 RECEIVE_MAXIMUM = 60_000
+USUAL_IN_FLIGHT = 20  # the default of Mosquitto and paho; MQTT 3.1.1 cannot ask for more
 SESSION_EXPIRY_S = 86_400
 READS_PER_WAKE = 200  # keeps up with a burst even if the event loop comes round slowly
 GATHER_S = 0.01  # between reads of a steady trickle: waking for each message doubles its cost
+KEEPALIVE_TICK_S = 0.5
+ANSWER_S = 10.0
 GOODBYE_S = 2.0  # a frozen broker must not hold up a stop
 
-T = TypeVar("T")
-_SILENT = logging.Logger("mqtt", logging.CRITICAL)  # failures are raised, not logged as well
+
+class MqttError(Exception):
+    """The connection failed. Another may succeed."""
+
+
+class HungUpError(MqttError):
+    """The other side accepted the connection and closed it without an MQTT answer."""
+
+
+class NoAnswerError(MqttError):
+    """The other side kept the connection open and did not answer in time."""
+
+
+class RefusedError(MqttError):
+    """The broker answered the request to connect with a refusal."""
+
+    def __init__(self, reason: ReasonCode) -> None:
+        super().__init__(str(reason))
+        self.code: int = reason.value
+
+
+class ForbiddenError(InputError):
+    """The broker will not take a message or a subscription. Only MQTT 5 says so of a message."""
+
+
+class Will(NamedTuple):
+    """What the broker publishes for us if the connection breaks."""
+
+    topic: str
+    payload: str
+    qos: int = 1
+    retain: bool = True
 
 
 @dataclass(slots=True)
@@ -46,27 +76,10 @@ class Message:
     qos: int
     retain: bool
     dup: bool
-    mid: int
     timestamp: float
     """When it was read, on the monotonic clock."""
-
-
-def parse_publish(command: int, packet: bytes, mqtt5: bool) -> Message:
-    """A PUBLISH packet without its properties, which cost paho more than all else together."""
-    qos, end = command >> 1 & 3, 2 + int.from_bytes(packet[:2])
-    topic, mid = packet[2:end].decode(errors="replace"), 0
-    if qos:
-        mid, end = int.from_bytes(packet[end : end + 2]), end + 2
-    if mqtt5:
-        length, size = VariableByteIntegers.decode(packet[end : end + 4])  # type: ignore[no-untyped-call]
-        end += size + length
-    return Message(
-        topic, packet[end:], qos, bool(command & 1), bool(command & 8), mid, time.monotonic()
-    )
-
-
-class HungUpError(aiomqtt.MqttError):
-    """The other side accepted the connection and closed it without an MQTT answer."""
+    number: int
+    """Its place among this connection's messages, from 1."""
 
 
 class _TlsSocket(ssl.SSLSocket):
@@ -80,7 +93,7 @@ class _TlsSocket(ssl.SSLSocket):
             raise
 
 
-class Client(aiomqtt.Client):
+class Client:
     """Enter it once. Read messages with `inbound`."""
 
     def __init__(
@@ -88,152 +101,281 @@ class Client(aiomqtt.Client):
         broker: BrokerSettings,
         *,
         identifier: str | None = None,
-        will: aiomqtt.Will | None = None,
+        will: Will | None = None,
         persistent: bool = False,
         mqtt5: bool = False,
     ) -> None:
-        session: dict[str, Any] = {"clean_session": not persistent}
-        if mqtt5:
-            wishes = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            wishes.ReceiveMaximum = RECEIVE_MAXIMUM
-            wishes.SessionExpiryInterval = SESSION_EXPIRY_S if persistent else 0
-            protocol = aiomqtt.ProtocolVersion.V5
-            session = {"protocol": protocol, "clean_start": not persistent, "properties": wishes}
+        self.retains = will is None or will.retain
+        """Whether the broker keeps retained messages. If not, they are published as plain ones."""
+        self.window = RECEIVE_MAXIMUM if mqtt5 else USUAL_IN_FLIGHT
+        """How many unacknowledged messages the broker is expected to send before it waits."""
+        self.mqtt5 = mqtt5
+        self._broker, self._persistent = broker, persistent
+        self._paho = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            # A broker need not accept an empty name, nor one over 23 letters and digits.
+            identifier or f"cardioresp{os.urandom(6).hex()}",
+            clean_session=None if mqtt5 else not persistent,
+            protocol=paho.MQTTv5 if mqtt5 else paho.MQTTv311,
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        if broker.login:
+            self._paho.username_pw_set(broker.login, broker.read_password())
         if tls := broker.tls_context():
             tls.sslsocket_class = _TlsSocket
-        super().__init__(
-            broker.host,
-            broker.port,
-            username=broker.login,
-            password=broker.read_password(),
-            tls_context=tls,
-            keepalive=broker.keepalive_s,
-            identifier=identifier,
-            will=will,
-            logger=_SILENT,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            **session,
-        )
-        self.pending_calls_threshold = sys.maxsize
-        self._client.disable_logger()
-        self._client.manual_ack_set(True)
-        self._client._handle_publish = self._take_publish  # type: ignore[method-assign]
-        self._mqtt5 = mqtt5
+            self._paho.tls_set_context(tls)
+        if will:
+            self._paho.will_set(*will)
+        self._loop = asyncio.get_running_loop()
+        self._answers: dict[int, asyncio.Future[Any]] = {}
+        """By packet identifier. The request to connect has none, and waits under 0."""
+        self._in_flight = asyncio.Semaphore(USUAL_IN_FLIGHT)
+        self._max_qos = 1
         self._backlog: deque[Message] = deque()
-        self._backlog_bytes = 0
-        self._arrived = asyncio.Event()
-        self._paused = False
+        self._backlog_bytes = self._received = 0
+        self._owed: deque[tuple[int, int, int]] = deque()
+        """The number, packet identifier and QoS of each unacknowledged message."""
+        self._arrived, self._ended = asyncio.Event(), asyncio.Event()
+        self._reading = self._writing = False
 
     async def __aenter__(self) -> Self:
+        opening = self._loop.run_in_executor(None, self._open)
         try:
-            await super().__aenter__()
-        except BaseException:
-            self._client._sock_close()
+            await asyncio.shield(opening)
+        except asyncio.CancelledError:
+            opening.add_done_callback(lambda _: (opening.exception(), self._close()))
             raise
-        self._resume()
+        except OSError as error:
+            self._close()
+            raise MqttError(str(error)) from error
+        try:
+            await self._greet()
+        except BaseException:
+            self._close()
+            raise
         return self
 
-    async def __aexit__(self, *details: Any) -> None:
-        self.timeout = GOODBYE_S
+    async def __aexit__(self, *_: object) -> None:
         try:
-            with suppress(aiomqtt.MqttError):
-                await super().__aexit__(*details)
+            self._paho.disconnect()
+            self._watch_writes()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GOODBYE_S):
+                    await self.lost()
         finally:
-            self._client._sock_close()
-            if self._disconnected.done() and not self._disconnected.cancelled():
-                self._disconnected.exception()
+            self._close()
 
     @property
     def connected(self) -> bool:
-        return not self._disconnected.done()
+        return not self._ended.is_set()
 
     @property
     def waiting(self) -> int:
         """Messages that have arrived and are not yet handled."""
         return len(self._backlog)
 
+    @property
+    def unacknowledged(self) -> int:
+        """Messages that count against the `window`, whether handled or waiting."""
+        return len(self._owed)
+
     async def lost(self) -> None:
         """Return when the connection has ended."""
-        await asyncio.wait([self._disconnected])
+        await self._ended.wait()
 
-    async def inbound(self) -> AsyncIterator[Message]:
-        """The messages in order. Each is acknowledged when the next is asked for."""
+    async def publish(
+        self, topic: str, payload: str | bytes, qos: int = 0, retain: bool = False
+    ) -> None:
+        """Return when the broker has the message or, at QoS 0, when it has been written."""
+        async with self._in_flight:
+            sent = self._paho.publish(
+                topic, payload, min(qos, self._max_qos), retain and self.retains
+            )
+            if min(qos, self._max_qos) == 0 and self.connected and sent.is_published():
+                return
+            reason = await self._answer(sent.mid)
+        if reason.is_failure:
+            raise ForbiddenError(
+                f"the broker refused a message on {topic} ({reason}): let this login write that "
+                "topic in the broker's access rules"
+            )
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        """Subscribe at QoS 1."""
+        _, mid = self._paho.subscribe([(topic, 1) for topic in filters])
+        for topic, reason in zip(filters, await self._answer(mid or 0), strict=False):
+            if reason.is_failure:
+                raise ForbiddenError(
+                    f"the broker refused the subscription to {topic}: let this login read that "
+                    "topic in the broker's access rules"
+                )
+
+    async def inbound(self, *, by_hand: bool = False) -> AsyncIterator[Message]:
+        """The messages in order. Unless `by_hand`, asking for one acknowledges the one before."""
         while True:
-            for message in self.backlog():
+            for message in self.backlog(by_hand=by_hand):
                 yield message
             self._arrived.clear()
             await self._arrived.wait()
 
-    def backlog(self) -> Iterator[Message]:
+    def backlog(self, *, by_hand: bool = False) -> Iterator[Message]:
         """The same for the messages that have already arrived."""
         while self._backlog:
             message = self._backlog[0]
             yield message
+            was_full = self._backlog_bytes >= MAX_BACKLOG_BYTES
             self._backlog.popleft()
             self._backlog_bytes -= len(message.payload) + MESSAGE_OVERHEAD_BYTES
-            if self._client.socket() is not None:
-                self._client.ack(message.mid, message.qos)
-            if self._paused and self._backlog_bytes < MAX_BACKLOG_BYTES:
-                self._resume()
+            if not by_hand:
+                self.acknowledge(message.number)
+            if was_full:
+                self._loop.call_soon(self._read)
 
-    def _resume(self) -> None:
-        self._paused = False
-        if (link := self._client.socket()) is not None:
-            self._loop.add_reader(link.fileno(), self._read)
+    def acknowledge(self, number: int) -> None:
+        """Acknowledge every message up to that `number`, in order as MQTT demands.
+
+        Once the connection has ended this does nothing, and a kept session gets them again.
+        """
+        while self._owed and self._owed[0][0] <= number and self.connected:
+            _, mid, qos = self._owed.popleft()
+            self._paho.ack(mid, qos)
+        self._watch_writes()
+
+    def _open(self) -> None:
+        """Look the host up, connect and shake hands. It blocks, so no callback is set yet."""
+        session: dict[str, Any] = {}
+        if self.mqtt5:
+            wishes = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            wishes.ReceiveMaximum = RECEIVE_MAXIMUM
+            wishes.SessionExpiryInterval = SESSION_EXPIRY_S if self._persistent else 0
+            session = {"clean_start": not self._persistent, "properties": wishes}
+        broker = self._broker
+        self._paho.connect(broker.host, broker.port, broker.keepalive_s, **session)
+
+    async def _greet(self) -> None:
+        client, link = self._paho, self._paho.socket()
+        if not isinstance(link, socket.socket):
+            raise HungUpError
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.on_connect = lambda _c, _u, _flags, *answer: self._resolve(0, answer)
+        client.on_subscribe = lambda _c, _u, mid, reasons, _p: self._resolve(mid, reasons)
+        client.on_publish = lambda _c, _u, mid, reason, _p: self._resolve(mid, reason)
+        client.on_message = lambda _c, _u, message: self._take(message)
+        client.on_socket_close = lambda _c, _u, link: self._end(link)
+        self._set_reading(True)
+        try:
+            reason, terms = await self._answer(0)
+        except NoAnswerError:
+            raise
+        except MqttError:
+            raise HungUpError from None
+        if reason.is_failure:
+            raise RefusedError(reason)
+        self.retains &= bool(getattr(terms, "RetainAvailable", True))
+        self._max_qos = getattr(terms, "MaximumQoS", 1)
+        most = getattr(terms, "ReceiveMaximum", USUAL_IN_FLIGHT)
+        self._in_flight = asyncio.Semaphore(min(most, USUAL_IN_FLIGHT))
+        self._keep_alive()
+
+    async def _answer(self, mid: int) -> Any:
+        self._watch_writes()
+        if not self.connected:
+            raise MqttError("the connection has ended")
+        answer = self._answers[mid] = self._loop.create_future()
+        try:
+            async with asyncio.timeout(ANSWER_S):
+                result = await answer
+        except TimeoutError:
+            raise NoAnswerError("no answer in time") from None
+        finally:
+            del self._answers[mid]
+        if result is None:
+            raise MqttError("the connection has ended")
+        return result
+
+    def _resolve(self, mid: int, result: object) -> None:
+        if (answer := self._answers.get(mid)) and not answer.done():
+            answer.set_result(result)
+
+    def _take(self, raw: paho.MQTTMessage) -> None:
+        self._received += 1
+        try:
+            topic = raw.topic
+        except UnicodeDecodeError:
+            topic = ""
+        payload, number = bytes(raw.payload), self._received
+        self._backlog.append(
+            Message(topic, payload, raw.qos, raw.retain, raw.dup, raw.timestamp, number)
+        )
+        self._backlog_bytes += len(payload) + MESSAGE_OVERHEAD_BYTES
+        if raw.qos:
+            self._owed.append((number, raw.mid, raw.qos))
+        self._arrived.set()
 
     def _read(self) -> None:
-        before = len(self._backlog)
+        count = 0
         try:
-            for _ in range(READS_PER_WAKE):
-                waiting = len(self._backlog)
-                self._client.loop_read()
-                if len(self._backlog) == waiting or self._backlog_bytes >= MAX_BACKLOG_BYTES:
+            while count < READS_PER_WAKE and self._backlog_bytes < MAX_BACKLOG_BYTES:
+                before = self._received
+                self._paho.loop_read()
+                if self._received == before:
                     break
-        except Exception as error:  # paho raises whatever a garbled packet makes it raise
-            if not self._disconnected.done():
-                self._disconnected.set_exception(error)
-        if (link := self._client.socket()) is None:
-            return
-        if hasattr(link, "pending") and link.pending():  # decrypted bytes wake no selector
+                count += 1
+        except Exception:  # paho raises whatever a garbled packet makes it raise
+            self._close()
+        self._watch_writes()
+        link = self._paho.socket() if self.connected else None
+        if self._backlog_bytes >= MAX_BACKLOG_BYTES:
+            self._set_reading(False)
+        elif isinstance(link, ssl.SSLSocket) and link.pending():  # these wake no selector
             self._loop.call_soon(self._read)
-        elif self._backlog_bytes >= MAX_BACKLOG_BYTES:
-            self._paused = True
-            self._loop.remove_reader(link.fileno())
-        elif self._mqtt5 and 0 < len(self._backlog) - before < READS_PER_WAKE:
-            self._loop.remove_reader(link.fileno())
+        elif self.mqtt5 and 0 < count < READS_PER_WAKE and not self._answers:
+            self._set_reading(False)
             self._loop.call_later(GATHER_S, self._read)
-        elif self._mqtt5:
-            self._resume()
+        else:
+            self._set_reading(True)
 
-    def _take_publish(self) -> MQTTErrorCode:
-        raw = self._client._in_packet
-        message = parse_publish(raw["command"], bytes(raw["packet"]), self._mqtt5)
-        self._backlog.append(message)
-        self._backlog_bytes += len(message.payload) + MESSAGE_OVERHEAD_BYTES
-        self._arrived.set()
-        return MQTTErrorCode.MQTT_ERR_SUCCESS
-
-    def _on_disconnect(self, *details: Any, **named: Any) -> None:
-        if not self._connected.done():
-            self._connected.set_exception(HungUpError())
-        elif not self._connected.cancelled():
-            super()._on_disconnect(*details, **named)
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        # Until the broker has answered, this may be called from the thread that connects.
-        soon = self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe
-        soon(self._write)
+    def _set_reading(self, wanted: bool) -> None:
+        if wanted != self._reading and self.connected and (link := self._paho.socket()):
+            self._reading = wanted
+            if wanted:
+                self._loop.add_reader(link.fileno(), self._read)
+            else:
+                self._loop.remove_reader(link.fileno())
 
     def _write(self) -> None:
-        """Write at once, and ask the selector only if the socket would not take it all."""
-        self._client.loop_write()
-        if (link := self._client.socket()) is not None and self._client.want_write():
-            self._loop.add_writer(link.fileno(), self._client.loop_write)
+        self._paho.loop_write()
+        self._watch_writes()
 
-    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
-        # Python 3.11's `wait_for` swallows a cancellation that coincides with the answer.
-        try:
-            async with asyncio.timeout(self.timeout if timeout is None else timeout):
-                return await fut
-        except TimeoutError:
-            raise aiomqtt.MqttError("no answer in time") from None
+    def _watch_writes(self) -> None:
+        """paho writes at once. The selector is asked only if the socket would not take it all."""
+        wanted = self._paho.want_write()
+        if wanted != self._writing and self.connected and (link := self._paho.socket()):
+            self._writing = wanted
+            if wanted:
+                self._loop.add_writer(link.fileno(), self._write)
+            else:
+                self._loop.remove_writer(link.fileno())
+
+    def _keep_alive(self) -> None:
+        if self.connected:
+            self._paho.loop_misc()
+            self._watch_writes()
+            self._loop.call_later(KEEPALIVE_TICK_S, self._keep_alive)
+
+    def _end(self, link: Any) -> None:
+        if self.connected:
+            self._ended.set()
+            if self._reading:
+                self._loop.remove_reader(link.fileno())
+            if self._writing:
+                self._loop.remove_writer(link.fileno())
+            for mid in self._answers:
+                self._resolve(mid, None)
+
+    def _close(self) -> None:
+        link = self._paho.socket()
+        self._end(link)
+        if link:
+            link.close()

@@ -1,8 +1,9 @@
 """Staying connected to the broker, for every part that talks to it.
 
-Until a first connection succeeds, a failure that waiting cannot cure (an unknown host, a refused
-certificate or login) is the user's mistake, while a closed port may be a broker that starts late.
-After that, every failure is retried, so that a passing fault cannot end a night's recording.
+Until a first connection succeeds, a failure that waiting cannot cure (a refused certificate or
+login) is the user's mistake, while a closed port or an unknown host name may be a broker or a
+network that starts late. After that, every failure is retried, so that a passing fault cannot end
+a night's recording.
 """
 
 import asyncio
@@ -15,11 +16,16 @@ from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any, TypeAlias
 
-import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
-
+from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.broker import BrokerSettings
-from stream_adapters.mqtt.client import Client, HungUpError
+from stream_adapters.mqtt.client import (
+    Client,
+    HungUpError,
+    MqttError,
+    NoAnswerError,
+    RefusedError,
+    Will,
+)
 from stream_engine.errors import InputError
 from stream_engine.events import Level
 
@@ -30,6 +36,7 @@ LONGEST_RETRY_S = 4.0
 STEADY_S = 10.0  # a connection that lasted this long starts the back-off afresh
 BRIEF_CONNECTIONS = 3  # this many in a row suggest two clients throwing each other off
 REFUSED_LOGIN = (134, 135)  # MQTT's reason codes for a bad password and for no authorisation
+NO_RETAIN, NO_QOS = 154, 155  # and for a will that asks for more than the broker offers
 
 Session: TypeAlias = Callable[[Client], Coroutine[Any, Any, None]]
 Report: TypeAlias = Callable[[str, str, Level], None]
@@ -41,7 +48,7 @@ async def stay_connected(
     report: Report = lambda code, message, level: None,
     *,
     identifier: str | None = None,
-    will: aiomqtt.Will | None = None,
+    will: Will | None = None,
     persistent: bool = False,
     patient: bool = True,
     mqtt5: bool = False,
@@ -49,15 +56,17 @@ async def stay_connected(
     """Run `session` on each new connection until it returns, and report each change once.
 
     Unless `patient`, any failure of the first connection is an error. With `mqtt5`, version 5 of
-    the protocol is tried first, which lets the broker send far ahead of the acknowledgements.
+    the protocol is tried first, in which the broker can send far ahead of the acknowledgements,
+    and says what it refuses.
     """
-    make = partial(Client, broker, identifier=identifier, will=will, persistent=persistent)
+    make = partial(Client, broker, identifier=identifier, persistent=persistent)
     ever_connected, said, delay_s, brief = False, "", FIRST_RETRY_S, 0
+    spoke_5 = False
     while True:
         async with AsyncExitStack() as stack:
             try:
-                client = await _connect(stack, make, mqtt5)
-            except (aiomqtt.MqttError, InputError) as error:
+                client = await _connect(stack, make, will, mqtt5 and broker.mqtt5, spoke_5)
+            except (MqttError, InputError) as error:
                 cause, curable = _diagnose(broker, error)
                 message = f"cannot connect to the broker at {broker.address}: {cause}"
                 if not ever_connected and not (curable and patient):
@@ -66,7 +75,7 @@ async def stay_connected(
                     report("broker_unreachable", f"{message}. Still trying", "warning")
                     said = message
             else:
-                ever_connected, since = True, time.monotonic()
+                ever_connected, spoke_5, since = True, client.mqtt5, time.monotonic()
                 report("broker_connected", f"connected to the broker at {broker.address}", "info")
                 if await _completes(session, client):
                     return
@@ -83,52 +92,59 @@ async def stay_connected(
 
 
 async def subscribe(client: Client, filters: Sequence[str]) -> None:
-    """Subscribe at QoS 1. The broker refuses with a reason code, which becomes an error here."""
-    answers = await client.subscribe([(topic, 1) for topic in filters])
-    for topic, answer in zip(filters, answers, strict=False):
-        if getattr(answer, "is_failure", False):
-            raise InputError(
-                f"the broker refused the subscription to {topic}: let this login read that topic "
-                "in the broker's access rules"
-            )
+    await client.subscribe(filters)
 
 
-async def _connect(stack: AsyncExitStack, make: Callable[..., Client], mqtt5: bool) -> Client:
-    if mqtt5:
+async def _connect(
+    stack: AsyncExitStack,
+    make: Callable[..., Client],
+    will: Will | None,
+    mqtt5: bool,
+    spoke_5: bool,
+) -> Client:
+    """Ask for less each time that the broker turns the request down."""
+    while True:
         try:
-            return await stack.enter_async_context(make(mqtt5=True))
-        except (HungUpError, MqttConnectError):
-            pass  # the two ways in which a broker turns down a version that it does not know
-    return await stack.enter_async_context(make())
+            return await stack.enter_async_context(make(will=will, mqtt5=mqtt5))
+        except (HungUpError, NoAnswerError, RefusedError) as error:
+            code = error.code if isinstance(error, RefusedError) else None
+            # 3.1.1 has no code for it, and the broker hangs up.
+            no_retain = code == NO_RETAIN or (isinstance(error, HungUpError) and not mqtt5)
+            if will and will.retain and no_retain:
+                will = will._replace(retain=False)
+            elif will and will.qos and code == NO_QOS:
+                will = will._replace(qos=0)
+            elif mqtt5 and (code or not spoke_5):  # else the same broker is only in trouble
+                mqtt5 = False
+            else:
+                raise
 
 
 async def _completes(session: Session, client: Client) -> bool:
     """Whether the session came to its own end. If the connection ends first, it is cancelled."""
-    work, lost = asyncio.create_task(session(client)), asyncio.create_task(client.lost())
+
+    async def work() -> bool:
+        await session(client)
+        return True
+
     try:
-        await asyncio.wait([work, lost], return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        lost.cancel()
-        work.cancel()
-        await asyncio.gather(work, lost, return_exceptions=True)
-    if work.cancelled() or isinstance(work.exception(), aiomqtt.MqttError):
+        return bool(await first_of(work(), client.lost()))
+    except MqttError:
         return False
-    work.result()
-    return True
 
 
 def _diagnose(broker: BrokerSettings, error: Exception) -> tuple[str, bool]:
     """The cause with its cure, and whether waiting may cure it."""
-    cause = error.__context__  # aiomqtt hides the operating system's error here
+    cause = error.__cause__
     if isinstance(error, InputError):
         return str(error), False
-    if isinstance(error, MqttConnectError):
-        if any(error.rc == code for code in REFUSED_LOGIN):
+    if isinstance(error, RefusedError):
+        if error.code in REFUSED_LOGIN:
             where = broker.password_file or broker.password_env
             return f"it refused the login; check the username, and the password in {where}", False
-        return f"it answered '{error.rc}'", True
+        return f"it answered '{error}'", True
     if isinstance(cause, socket.gaierror):
-        return f"the host name '{broker.host}' is unknown; check its spelling", False
+        return f"the host name '{broker.host}' is unknown; check its spelling and DNS", True
     if isinstance(cause, ssl.SSLCertVerificationError):
         cure = "use the host name in it, and set ca_file to the authority that signed it"
         return f"its certificate cannot be trusted ({cause.verify_message}); {cure}", False

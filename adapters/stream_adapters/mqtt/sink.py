@@ -14,11 +14,10 @@ from contextlib import suppress
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-import aiomqtt
-
 from stream_adapters.mqtt import home_assistant
 from stream_adapters.mqtt.broker import BrokerSettings
-from stream_adapters.mqtt.connection import Client, stay_connected, subscribe
+from stream_adapters.mqtt.client import GOODBYE_S, Client, MqttError, Will
+from stream_adapters.mqtt.connection import stay_connected, subscribe
 from stream_adapters.mqtt.outbox import Archive, Outbox, Post
 from stream_adapters.mqtt.settings import MqttOutput
 from stream_adapters.mqtt.shards import Claim, Shard
@@ -33,7 +32,6 @@ MARK_EVERY_S = 2.0  # the results that a kill makes us send twice
 REPORT_EVERY_S = 60.0
 MAX_NEWS = 200  # notices that belong to no store; the log has them all
 LAST_CHANCE_S = 5.0  # at a stop, one more attempt to reach a broker that is away
-GOODBYE_S = 2.0
 
 
 class Message(NamedTuple):
@@ -87,7 +85,8 @@ class MqttSink:
                 self._broker,
                 self._session,
                 (lambda *_: None) if self._subscribed else self._report,
-                will=aiomqtt.Will(self._topic, "offline", qos=1, retain=True),
+                will=Will(self._topic, "offline"),
+                mqtt5=False,
             )
         )
         collector = asyncio.create_task(self._collect(batches))
@@ -186,8 +185,9 @@ class MqttSink:
             try:
                 await asyncio.gather(*tasks, return_exceptions=True)
                 # A clean disconnection does not fire the last will.
-                with suppress(aiomqtt.MqttError):
-                    await client.publish(self._topic, "offline", 1, True, timeout=GOODBYE_S)
+                with suppress(MqttError, TimeoutError):
+                    async with asyncio.timeout(GOODBYE_S):
+                        await client.publish(self._topic, "offline", 1, True)
             finally:
                 self._connected = False
 

@@ -4,13 +4,11 @@ import asyncio
 import os
 import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 import trustme
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
 
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.client import Client
@@ -147,11 +145,11 @@ def test_a_broker_without_mqtt_5_is_spoken_to_in_3():
     versions = []
 
     async def old_broker(reader, writer):
-        version = (await reader.read(1000))[8]
-        versions.append(version)
-        writer.write(bytes([0x20, 2, 0, version != 4]))
-        await reader.read(1000)
-        writer.close()
+        with closing(writer):
+            version = (await reader.read(1000))[8]
+            versions.append(version)
+            writer.write(bytes([0x20, 2, 0, version != 4]))
+            await reader.read(1000)
 
     async def attempt():
         async with await asyncio.start_server(old_broker, "127.0.0.1", 0) as server:
@@ -163,9 +161,8 @@ def test_a_broker_without_mqtt_5_is_spoken_to_in_3():
 
 
 @pytest.mark.parametrize("mqtt5", [False, True])
-def test_a_large_message_with_properties_arrives_whole_over_tls(ward, mqtt5):
-    properties, payload = Properties(PacketTypes.PUBLISH), os.urandom(3_000_000)
-    properties.UserProperty = "note", "x" * 300
+def test_a_large_message_arrives_whole_over_tls(ward, mqtt5):
+    payload = os.urandom(3_000_000)
 
     async def echoed():
         async with (
@@ -174,7 +171,7 @@ def test_a_large_message_with_properties_arrives_whole_over_tls(ward, mqtt5):
             Client(ward("cardioresp"), mqtt5=True) as writer,
         ):
             await subscribe(reader, ["cardioresp/é"])
-            await writer.publish("cardioresp/é", payload, 1, properties=properties)
+            await writer.publish("cardioresp/é", payload, 1)
             return await anext(reader.inbound())
 
     message = asyncio.run(echoed())
@@ -182,13 +179,46 @@ def test_a_large_message_with_properties_arrives_whole_over_tls(ward, mqtt5):
     assert message.payload == payload
 
 
-def test_an_unknown_host_is_a_mistake(monkeypatch):
-    def unknown(*_):
-        raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+def test_a_host_name_that_is_unknown_at_first_is_waited_for(monkeypatch, mosquitto):
+    failures, said = [socket.EAI_AGAIN, socket.EAI_NONAME, socket.EAI_NONAME], []
 
-    monkeypatch.setattr(socket, "getaddrinfo", unknown)
-    with pytest.raises(InputError, match="host name 'borker' is unknown"):
-        connects(BrokerSettings(url="mqtt://borker"))
+    def resolve(_host, port, *_):
+        if failures:
+            raise socket.gaierror(failures.pop(), "Name or service not known")
+        return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", port))]
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolve)
+    settings = BrokerSettings(url=f"mqtt://ward.invalid:{mosquitto.port}")
+    with pytest.raises(InputError, match=r"host name 'ward\.invalid' is unknown"):
+        connects(settings, patient=False)
+    assert connects(settings, report=lambda code, message, level: said.append(code))
+    assert said == ["broker_unreachable", "broker_connected"]
+
+
+@pytest.mark.parametrize("mqtt5", [False, True])
+def test_what_is_not_acknowledged_by_hand_is_sent_again(mosquitto, mqtt5):
+    settings = BrokerSettings(url=mosquitto.url)
+
+    def reader():
+        return Client(settings, identifier="kept", persistent=True, mqtt5=mqtt5)
+
+    async def again():
+        async with asyncio.timeout(60):
+            async with reader() as first, Client(settings) as writer:
+                await first.subscribe(["x"])
+                count = min(first.window, 1500)  # all come without one acknowledgement
+                await asyncio.gather(*(writer.publish("x", str(k), 1) for k in range(count)))
+                async for message in first.inbound(by_hand=True):
+                    if message.number == count:
+                        break
+                assert first.unacknowledged == count
+                first.acknowledge(7)
+            first.acknowledge(count)
+            async with reader() as second:
+                return await anext(second.inbound())
+
+    message = asyncio.run(again())
+    assert (message.payload, message.dup) == (b"7", True)
 
 
 def test_a_closed_port_is_a_mistake_for_the_impatient():

@@ -64,7 +64,7 @@ def run_demo(
     source = _paced(scenarios, speed, watched=watched, open_ended=duration_s is None)
     with ExitStack() as stack:
         if broker is None and has_embedded_broker():
-            broker = BrokerSettings(url=stack.enter_context(embedded_broker()))
+            broker = BrokerSettings(url=stack.enter_context(embedded_broker()), mqtt5=False)
         outlet = f"publishing to {broker.address}" if broker else PUBLISHING_OFF
         if not watched:
             print(f"Simulated signals; {outlet}", file=sys.stderr)

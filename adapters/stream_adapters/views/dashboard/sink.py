@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from itertools import count
 
+from stream_adapters.host.tasks import first_of
 from stream_adapters.views.dashboard.screen import Screen
 from stream_adapters.views.dashboard.terminal import Terminal
 from stream_adapters.views.dashboard.ward import Ward
@@ -28,15 +29,7 @@ class Dashboard:
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
         async with Terminal(self._press) as terminal:
-            tasks = [
-                asyncio.create_task(job) for job in (self._take(batches), self._show(terminal))
-            ]
-            try:
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()
-            finally:
-                for task in tasks:
-                    task.cancel()
+            await first_of(self._take(batches), self._show(terminal))
 
     async def _take(self, batches: AsyncIterator[Batch]) -> None:
         async for batch in batches:
