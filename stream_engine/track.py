@@ -8,6 +8,7 @@ import numpy as np
 
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk, Notice
+from stream_engine.signals.holes import HoleMender
 from stream_engine.signals.stage import (
     CHANNEL_NAMES,
     MAX_LAG_S,
@@ -35,6 +36,7 @@ class Track(Generic[Found_co]):
         """The time of the next sample. Earlier ones are dropped as repeats."""
         self._stages = stages
         self._stage: Stage[Found_co] | None = None
+        self._mender: HoleMender
         self._fs = self._t0 = 0.0
         self._count = 0
 
@@ -45,7 +47,8 @@ class Track(Generic[Found_co]):
         samples, t = chunk.samples[repeated:], chunk.t + repeated / chunk.fs
         if not len(samples):
             return
-        if not (samples.min() > -LARGEST_SAMPLE and samples.max() < LARGEST_SAMPLE):
+        is_whole = samples.min() > -LARGEST_SAMPLE and samples.max() < LARGEST_SAMPLE
+        if not is_whole:
             samples = np.where(np.abs(samples) < LARGEST_SAMPLE, samples, np.nan)
         missing = self._missing_before(t, chunk.fs)
         if missing is None:
@@ -53,7 +56,7 @@ class Track(Generic[Found_co]):
         elif missing:
             samples = np.concatenate([np.full(missing, np.nan), samples])
         assert self._stage is not None
-        found = self._stage.push(samples)
+        found = self._stage.push(self._mender.push(samples, is_whole=is_whole and not missing))
         self._count += len(samples)
         self.t_end = self._t0 + self._count / self._fs
         self.settled = max(self.settled, self._stage.settled, self._t0 - MAX_LAG_S)
@@ -62,6 +65,8 @@ class Track(Generic[Found_co]):
     def finish(self) -> Iterator[Found_co]:
         """What the stage still holds."""
         if self._stage is not None:
+            if len(held := self._mender.finish()):
+                yield self._stage.push(held)
             yield self._stage.finish()
             self._stage = None
 
@@ -94,4 +99,5 @@ class Track(Generic[Found_co]):
             yield gap_notice(self.channel, self.t_end, "missing", starts=True)
             yield gap_notice(self.channel, max(t, self.t_end), "missing", starts=False)
         self.channel, self._stage = channel, self._stages[channel](fs, t)
+        self._mender = HoleMender(channel, fs)
         self._fs, self._t0, self._count = fs, t, 0
