@@ -1,0 +1,1 @@
+"""Results at rest and in transit: records, messages, the store, tables and the summary."""
