@@ -1,27 +1,31 @@
-"""Prints columns as CSV lines in a compiled loop, since a day has two million cells.
+"""Prints columns as CSV lines, a whole column at a time, since a day has two million cells.
 
-The kernel knows two things: a number, and a word from a vocabulary. Text, flags and even clock
+There are two things to print: a number, and a word from a vocabulary. Text, flags and even clock
 times are words, for a page of rows holds few different ones. NaN is an empty cell.
+
+Every piece of a cell is four bytes looked up in a table, padded with NUL where it is shorter. So
+all lines of a page have one length, until the padding is dropped at the end.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel, subkernel
+
+Pieces: TypeAlias = NDArray[np.uint32]
+Integers: TypeAlias = NDArray[np.int64]
 
 SIGNIFICANT_DIGITS = 10
-_SIGNIFICANT, _WORD = -1, -2  # the styles that are not a count of decimals
 _PLAIN_FROM, _PLAIN_TO = 1e-6, 1e10  # outside these, a number gets an exponent
 _SMALLEST = 1e-300  # below this, scaling by a power of ten would overflow
-_NUMBER_BYTES = 24
-_POWERS = 10.0 ** np.arange(17)
-_TEN = np.uint64(10)
-_ZERO, _POINT, _MINUS, _EXPONENT, _COMMA, _NEWLINE = b"0.-e,\n"
+_MOST_DECIMALS = 15  # ten digits of the smallest plain number
+_POWERS = 10 ** np.arange(_MOST_DECIMALS + 1, dtype=np.int64)
+_GROUP = 10_000  # four digits
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,100 +33,108 @@ class Cells:
     """One column of a page, or one part of a column."""
 
     values: Floats
-    decimals: int = _SIGNIFICANT
+    decimals: int | None = None
+    """None is for `SIGNIFICANT_DIGITS`."""
     words: Sequence[str] = ()
     """If there are any, each value is an index into these."""
 
 
 def csv_lines(columns: Sequence[Sequence[Cells]]) -> bytes:
     """The lines of a page. A cell is its column's parts end to end; only the first needs any."""
-    parts: list[Cells] = []
-    commas: list[int] = []
+    rows = len(columns[0][0].values)
+    pieces: list[Pieces] = []
+    commas = ""
     for column in columns:
-        parts += column
-        commas += [0] * len(column)
-        commas[-1] += 1
-    commas[-1] -= 1
-
-    words: list[bytes] = []
-    values = np.array([part.values for part in parts])
-    room = len(columns) + _NUMBER_BYTES * len(parts)
-    for index, part in enumerate(parts):
-        if part.words:
-            values[index] += len(words)
-            words += map(str.encode, part.words)
-            room += max(map(len, words[-len(part.words) :]))
-    styles = np.array([_WORD if part.words else part.decimals for part in parts])
-    letters = np.frombuffer(b"".join(words), np.uint8)
-    edges = np.cumsum([0, *map(len, words)])
-    out = np.empty(room * values.shape[1], np.uint8)
-    return out[: _print_rows(out, values, styles, np.array(commas), letters, edges)].tobytes()
+        for part in column:
+            pieces += _on_every_line(commas, rows)
+            pieces += _words(part.values, part.words) if part.words else _numbers(part)
+            commas = ""
+        commas += ","
+    pieces += _on_every_line(commas[:-1] + "\n", rows)
+    return np.array(pieces).T.tobytes().translate(None, b"\0")
 
 
-@kernel
-def _print_rows(
-    out: NDArray[np.uint8],
-    values: Floats,
-    styles: NDArray[np.int64],
-    commas: NDArray[np.int64],
-    letters: NDArray[np.uint8],
-    edges: NDArray[np.int64],
-) -> int:
-    end = np.int64(0)
-    for row in range(values.shape[1]):
-        for part in range(values.shape[0]):
-            value = values[part, row]
-            if math.isfinite(value):
-                if styles[part] == _WORD:
-                    for letter in range(edges[int(value)], edges[int(value) + 1]):
-                        out[end] = letters[letter]
-                        end += 1
-                else:
-                    end = _print_number(out, end, value, styles[part])
-            for _ in range(commas[part]):
-                out[end] = _COMMA
-                end += 1
-        out[end] = _NEWLINE
-        end += 1
-    return int(end)
+def _table(words: Sequence[str]) -> Pieces:
+    """A row of pieces for each word."""
+    encoded = [word.encode() for word in words]
+    width = -(-max(map(len, encoded)) // 4) or 1
+    return np.array(encoded, f"S{4 * width}").view(np.uint32).reshape(len(words), width)
 
 
-@subkernel
-def _print_number(out: NDArray[np.uint8], end: np.int64, value: float, decimals: int) -> np.int64:
-    size, exponent = abs(value), 0
-    if size < _SMALLEST:
-        decimals = 0
-    elif size >= _PLAIN_TO or (size < _PLAIN_FROM and decimals == _SIGNIFICANT):
-        exponent = math.floor(math.log10(size))
-        value, decimals = value / 10.0 ** float(exponent), SIGNIFICANT_DIGITS - 1
-    elif decimals == _SIGNIFICANT:
-        decimals = max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(size)), 0)
-    end = _print_fixed(out, end, value, decimals)
-    if exponent:
-        out[end] = _EXPONENT
-        end = _print_fixed(out, end + 1, float(exponent), 0)
-    return end
+def _on_every_line(text: str, rows: int) -> list[Pieces]:
+    return [np.full(rows, piece) for piece in _table([text])[0]] if text else []
 
 
-@subkernel
-def _print_fixed(out: NDArray[np.uint8], end: np.int64, value: float, decimals: int) -> np.int64:
-    """Print at `end`, rounded and with no trailing zeros, and give the new end."""
-    scaled = np.floor(abs(value) * _POWERS[decimals] + 0.5)
-    if value < 0 and scaled:
-        out[end] = _MINUS
-        end += 1
-    count = decimals + 1
-    while count < len(_POWERS) and scaled >= _POWERS[count]:
-        count += 1
-    point = end + count - decimals
-    digits = np.uint64(scaled)  # unsigned, for a division that needs no correction
-    for at in range(end + count, end - 1, -1):
-        if at == point:
-            out[at] = _POINT
-        else:
-            out[at] = _ZERO + np.int64(digits % _TEN)
-            digits //= _TEN
-    end += count
-    while out[end] == _ZERO:
-        end -= 1
-    return end if end == point else end + 1
+def _words(codes: Floats, words: Sequence[str]) -> list[Pieces]:
+    indices = np.where(np.isfinite(codes), codes, len(words)).astype(np.intp)
+    return list(_table([*words, ""])[indices].T)
+
+
+@cache
+def _digit_tables() -> tuple[Pieces, Pieces, Pieces, Pieces]:
+    """Digits of a whole part's higher and last groups, and a fraction's first and later ones.
+
+    The first half of each table has no zeros on its outer side. The second half, for a group
+    with more digits beyond it, has them all.
+    """
+    full = [f"{group:04}" for group in range(_GROUP)]
+    pointed = [f".{digits[1:]}" for digits in full[:1000]]
+    return (
+        _table([digits.lstrip("0") for digits in full] + full).ravel(),
+        _table([digits.lstrip("0") or "0" for digits in full] + full).ravel(),
+        _table([digits.rstrip("0").rstrip(".") for digits in pointed] + pointed).ravel(),
+        _table([digits.rstrip("0") for digits in full] + full).ravel(),
+    )
+
+
+def _numbers(cells: Cells) -> Iterator[Pieces]:
+    """Sign, whole part, fraction and exponent, each only if some row needs it."""
+    present = np.isfinite(cells.values)
+    size = np.abs(cells.values)
+    nonzero = present & (size >= _SMALLEST)
+    size = np.where(nonzero, size, 1.0)
+    magnitude = np.floor(np.log10(size)).astype(np.int64)
+    decimals = np.maximum(SIGNIFICANT_DIGITS - 1 - magnitude, 0)
+    extreme = size >= _PLAIN_TO
+    if cells.decimals is None:
+        extreme |= size < _PLAIN_FROM
+    else:
+        decimals[:] = cells.decimals
+    exponents = magnitude[extreme].tolist()
+    if exponents:
+        size[extreme] /= [10.0**exponent for exponent in exponents]
+        decimals[extreme] = SIGNIFICANT_DIGITS - 1
+
+    scale = _POWERS[decimals]
+    scaled = (size * scale + 0.5).astype(np.int64) * nonzero
+    whole, fraction = np.divmod(scaled, scale)
+    if (negative := (cells.values < 0) & (scaled > 0)).any():
+        yield _table(["-"])[0] * negative
+    *higher, last = reversed(list(_whole_part(whole)))
+    yield from higher
+    yield last * present
+    yield from _fraction(fraction * _POWERS[_MOST_DECIMALS - decimals])
+    if exponents:
+        codes = np.where(extreme, extreme.cumsum() - 1, np.nan)
+        yield from _words(codes, [f"e{exponent}" for exponent in exponents])
+
+
+def _whole_part(whole: Integers) -> Iterator[Pieces]:
+    """From the units upwards."""
+    higher, table, _, _ = _digit_tables()
+    while whole.max() >= _GROUP:
+        above = whole // _GROUP
+        yield table[whole - _GROUP * above + _GROUP * (above > 0)]
+        whole, table = above, higher
+    yield table[whole]
+
+
+def _fraction(rest: Integers) -> Iterator[Pieces]:
+    """From the point onwards, given as a number of `_MOST_DECIMALS` digits."""
+    _, _, table, later = _digit_tables()
+    unit = _GROUP**3
+    while rest.any():
+        group = rest // unit
+        rest = rest - unit * group
+        yield table[group + len(table) // 2 * (rest > 0)]
+        unit, table = unit // _GROUP, later

@@ -3,7 +3,7 @@
 A nested result is spread out under its field's name: `Rolling.ins.rows` becomes `ins_rows`.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime, tzinfo
 from operator import attrgetter
@@ -34,30 +34,6 @@ def _columns(event_type: Any, path: tuple[str, ...] = ()) -> Iterator[Column]:
             yield Column("_".join(here), ".".join(here), *get_args(entry.type))
 
 
-def _row_getter(event_type: Any, columns: Sequence[Column]) -> Callable[[Any], tuple[Any, ...]]:
-    if event_type is events.Rolling:
-        return _rolling_row
-    getter = attrgetter(*(column.path for column in columns))
-    return getter if len(columns) > 1 else lambda event: (getter(event),)
-
-
-_ROLLING_GAPS = (None,) * len(fields(events.Rolling))
-_PHASE_GAPS = (None,) * len(fields(events.PhaseResult))
-
-
-def _rolling_row(window: events.Rolling) -> tuple[Any, ...]:
-    """Most cells of a day are in these rows, and `vars` gives them many times sooner than names.
-
-    It holds the fields in order, less any at the end that were left as None.
-    """
-    own = tuple(vars(window).values())
-    row = own[:3]
-    for phase in own[3:6]:
-        values = tuple(vars(phase).values())
-        row += values + _PHASE_GAPS[len(values) :]
-    return row + own[6:] + _ROLLING_GAPS[len(own) :]
-
-
 def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
     values = {}
     for entry in fields(event_type):
@@ -82,7 +58,10 @@ class Kind:
             columns.insert(0, Column("t", "t", *get_args(events.Seconds)))
         self.columns = tuple(columns)
         self.names = tuple(column.name for column in columns)
-        self.row = _row_getter(event_type, self.columns)
+        getter = attrgetter(*(column.path for column in columns))
+        self.row: Callable[[Any], tuple[Any, ...]] = (
+            getter if len(columns) > 1 else lambda event: (getter(event),)
+        )
 
     def record(self, event: Any, start: float | None, zone: tzinfo) -> dict[str, Any]:
         """The event as a flat mapping, with `time` after `t`."""

@@ -8,16 +8,15 @@ from pathlib import Path
 import pytest
 
 from stream_adapters.results.records import KIND_OF
-from stream_adapters.views.report import write_report
-from stream_adapters.results.store import Results
-from stream_adapters.results.store import Store
-from stream_adapters.results.store import layout
+from stream_adapters.results.store import Results, Store, layout
 from stream_adapters.results.tables import export_tables
+from stream_adapters.views.report import write_report
 from stream_engine import Monitor
 from stream_engine.ports import PUBLISHED_EVENTS
 from tests.adapters.stored import table, window
 
 DUMP = Path(__file__).with_name("format_1.sql")
+EXPORTED = DUMP.with_suffix("")  # from that store, by release 0.1.0
 
 
 @pytest.fixture
@@ -50,6 +49,16 @@ def test_every_value_reaches_the_tables(tmp_path, frozen):
                 else:
                     assert cell == (value or "")
     assert "Baroreflex" in write_report(tmp_path).read_text("utf-8")
+
+
+def test_the_tables_are_those_of_the_first_release_with_empty_columns_added(tmp_path, frozen):
+    export_tables(tmp_path)
+    for name in frozen.keys() - {"header"}:
+        header, *rows = (EXPORTED / f"{name}.csv").read_text("utf-8").splitlines()
+        now_header, *now_rows = (tmp_path / f"{name}.csv").read_text("utf-8").splitlines()
+        assert f"{now_header},".startswith(f"{header},")
+        added = "," * (now_header.count(",") - header.count(","))
+        assert now_rows == [row + added for row in rows]
 
 
 def test_every_setting_is_still_known(tmp_path, frozen):

@@ -5,14 +5,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from stream_adapters.results.records import iso_time
 from stream_adapters.results import tables
-from stream_adapters.results.store import Results
-from stream_adapters.results.store import StorageError
+from stream_adapters.results.records import iso_time
+from stream_adapters.results.store import Results, StorageError
 from stream_adapters.results.store.layout import STORED
-from stream_adapters.results.tables import LONG
-from stream_adapters.results.tables import LongTables
-from stream_adapters.results.tables import export_tables
+from stream_adapters.results.tables import LONG, LongTables, export_tables
 from stream_engine.events import Beat, Notice
 from tests.adapters.stored import SETTINGS, START, create, simulated, table, window, write
 from tests.support import cardioresp
@@ -26,7 +23,7 @@ def parsed(cell, like):
 
 
 def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "PAGE_CELLS", 1000)
+    monkeypatch.setattr(tables, "PAGE_ROWS", 50)
     export_tables(write(tmp_path, simulated()))
     with Results(tmp_path) as results:
         for kind in STORED:
