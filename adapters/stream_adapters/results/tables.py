@@ -14,31 +14,23 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_adapters.results.records import KIND_OF
-from stream_adapters.results.records import Column
-from stream_adapters.results.records import Kind
-from stream_adapters.results.records import iso_time
-from stream_adapters.results.csv_lines import Cells
-from stream_adapters.results.csv_lines import csv_lines
-from stream_adapters.results.store import Header
-from stream_adapters.results.store import Results
-from stream_adapters.results.store import StorageError
-from stream_adapters.results.store.folder import SUMMARY_FILE
-from stream_adapters.results.store.folder import replacing
-from stream_adapters.results.store.folder import storage_errors
-from stream_adapters.results.store.layout import STORED
-from stream_adapters.results.store.layout import quoted
-from stream_adapters.results.store.layout import value_type
-from stream_adapters.results.summary import Summary
-from stream_adapters.results.summary import summarise
-from stream_adapters.host.text import printable
-from stream_adapters.host.text import spreadsheet_text
+from stream_adapters.host.text import printable, spreadsheet_text
+from stream_adapters.results.csv_lines import Cells, csv_lines
+from stream_adapters.results.records import KIND_OF, Column, Kind, iso_time
+from stream_adapters.results.store import Header, Results, StorageError
+from stream_adapters.results.store.folder import (
+    SUMMARY_FILE,
+    HeldOpenError,
+    replacing,
+    storage_errors,
+)
+from stream_adapters.results.store.layout import STORED, quoted, value_type
+from stream_adapters.results.summary import Summary, summarise
 from stream_engine.arrays import Floats
 from stream_engine.events import Beat, Breath, Event, Rolling
 
 LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
-PAGE_ROWS = 2048
-PAGE_CELLS = 30_000  # few enough to stay in the CPU's cache
+PAGE_ROWS = 2048  # enough to repay NumPy's cost for each call, and few enough for the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
 _SECONDS = [f"{second:02}." for second in range(60)]
@@ -46,15 +38,24 @@ _MILLISECONDS = [f"{ms:03}" for ms in range(1000)]
 
 
 def export_tables(folder: Path, *, but: Collection[Kind] = ()) -> Summary:
-    """Write the tables and the summary beside the store, and return the summary."""
+    """Write the tables and the summary beside the store, and return the summary.
+
+    Tables that another program holds open are reported after the rest are written.
+    """
+    held = []
     with Results(folder) as results:
         for kind in STORED:
             if kind not in but:
-                with _table(folder, kind) as file:
-                    file.writelines(_stored_pages(results, kind))
+                try:
+                    with _table(folder, kind) as file:
+                        file.writelines(_stored_pages(results, kind))
+                except HeldOpenError as error:
+                    held.append(error)
         summary = summarise(results)
     with replacing(folder / SUMMARY_FILE) as file:
         file.write(json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
+    if held:
+        raise HeldOpenError("\n".join(map(str, held))) from held[0].__cause__
     return summary
 
 
@@ -75,13 +76,10 @@ class LongTables:
                     file.write(_page(kind, names, rows[first : first + PAGE_ROWS], self._header))
 
     def append(self, events: Sequence[Event]) -> None:
-        for kind, file in self._files.items():
-            wanted = kind.event_type
-            rows = [kind.row(event) for event in events if type(event) is wanted]
-            size = PAGE_CELLS // len(kind.names)
-            with storage_errors(self._folder / f"{kind.table}.csv"):
-                for first in range(0, len(rows), size):
-                    file.write(_page(kind, kind.names, rows[first : first + size], self._header))
+        for kind in LONG:
+            self.write(
+                kind, kind.names, [kind.row(e) for e in events if type(e) is kind.event_type]
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -105,7 +103,7 @@ def _table(folder: Path, kind: Kind) -> Iterator[BinaryIO]:
 def _stored_pages(results: Results, kind: Kind) -> Iterator[bytes]:
     if names := results.filled_columns(kind):
         rows = results.query(f"SELECT {quoted(names)} FROM {kind.table} ORDER BY t")
-        while page := rows.fetchmany(PAGE_CELLS // len(names)):
+        while page := rows.fetchmany(PAGE_ROWS):
             yield _page(kind, names, page, results.header)
 
 

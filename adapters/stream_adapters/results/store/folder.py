@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from stream_adapters.host.disk import is_held_open, replace_file
 from stream_adapters.results.store.layout import STORED
 from stream_engine.errors import InputError
 
@@ -16,11 +17,16 @@ REPORT_FILE = "report.html"
 _LOCK_FILE = ".results.lock"
 _DRAFT_SUFFIX = ".cardioresp-draft"
 _JOURNALS = (f"{STORE_FILE}-wal", f"{STORE_FILE}-shm")
-_OUTPUTS = (STORE_FILE, SUMMARY_FILE, REPORT_FILE, *(f"{kind.table}.csv" for kind in STORED))
+_OUTPUTS = (STORE_FILE, *(f"{kind.table}.csv" for kind in STORED), SUMMARY_FILE, REPORT_FILE)
+"""In the order in which they are made."""
 
 
 class StorageError(OSError):
     """Results could not be written, as on a full disk. The same call may work later."""
+
+
+class HeldOpenError(StorageError):
+    """A file could not be replaced or removed, and is as it was."""
 
 
 @contextmanager
@@ -31,10 +37,20 @@ def storage_errors(path: Path) -> Iterator[None]:
     except StorageError:
         raise
     except (OSError, sqlite3.DatabaseError) as error:
+        if is_held_open(error) and (held := _file_at_fault(error)):
+            raise HeldOpenError(
+                f"{held} is out of date and cannot be replaced: it is read-only, or open in "
+                "another program, such as Excel. Close it and try again."
+            ) from error
         cause = getattr(error, "strerror", None) or error
         raise StorageError(
             f"cannot write {path}: {cause}. Check the disk's free space and the permissions."
         ) from error
+
+
+def _file_at_fault(error: Exception) -> str | None:
+    name = getattr(error, "filename2", None) or getattr(error, "filename", None)
+    return str(name) if name and Path(name).is_file() else None
 
 
 def has_store(folder: Path) -> bool:
@@ -58,12 +74,12 @@ def find_stores(path: Path) -> list[Path]:
 
 
 def for_each_store(path: Path, work: Callable[[Path], object]) -> None:
-    """Do the work for every store found. One that cannot be read is reported after the others."""
+    """Do the work for every store found. One that is refused is reported after the others."""
     refusals = []
     for folder in find_stores(path):
         try:
             work(folder)
-        except InputError as error:
+        except (InputError, HeldOpenError) as error:
             refusals.append(str(error))
     if refusals:
         raise InputError("\n".join(refusals))
@@ -106,7 +122,8 @@ def make_room(folder: Path, *, overwrite: bool) -> None:
         raise InputError(
             f"{folder} already holds results ({found[0]}): choose another --out, or move them away"
         )
-    for name in (*found, *_JOURNALS):
+    # The store goes last, so that a table which cannot be removed costs no results.
+    for name in (*reversed(found), *_JOURNALS):
         (folder / name).unlink(missing_ok=True)
     for abandoned in folder.glob(f".*{_DRAFT_SUFFIX}"):
         abandoned.unlink(missing_ok=True)
@@ -119,7 +136,7 @@ def draft_of(path: Path) -> Iterator[Path]:
     with storage_errors(path):
         try:
             yield draft
-            draft.replace(path)
+            replace_file(draft, path)
         finally:
             with suppress(OSError):
                 draft.unlink()

@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 from zoneinfo import ZoneInfo
 
-from stream_adapters.results.records import KIND_OF
-from stream_adapters.results.records import Kind
+from stream_adapters.host.disk import sqlite_uri
+from stream_adapters.results.records import KIND_OF, Kind
 from stream_adapters.results.store import layout
-from stream_adapters.results.store.folder import STORE_FILE
-from stream_adapters.results.store.folder import has_store
+from stream_adapters.results.store.folder import STORE_FILE, has_store
 from stream_engine.errors import InputError
 
 E = TypeVar("E")
 
 BUSY_TIMEOUT_S = 10.0  # far longer than the recovery or checkpoint that one may have to wait for
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_UNWRITABLE = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
 
 def refuse_if_damaged(error: BaseException | None, path: Path) -> None:
@@ -80,11 +80,24 @@ class Results:
 
     def _connect(self) -> sqlite3.Connection:
         # WAL mode makes two files beside the store, which a read-only archive does not allow.
-        archived = not os.access(self.path.parent, os.W_OK) and not os.path.lexists(
-            f"{self.path}-wal"
-        )
-        uri = f"{self.path.resolve().as_uri()}?{'immutable=1' if archived else 'mode=rw'}"
-        return sqlite3.connect(uri, uri=True, timeout=BUSY_TIMEOUT_S, isolation_level=None)
+        may_be_archived = not os.path.lexists(f"{self.path}-wal")
+        if not may_be_archived or os.access(self.path.parent, os.W_OK):
+            try:
+                return self._connect_as("mode=rw")
+            except sqlite3.OperationalError as error:  # on Windows, every folder seems writable
+                if not (may_be_archived and error.sqlite_errorcode & 0xFF in _UNWRITABLE):
+                    raise
+        return self._connect_as("immutable=1")
+
+    def _connect_as(self, mode: str) -> sqlite3.Connection:
+        uri = f"{sqlite_uri(self.path.resolve())}?{mode}"
+        db = sqlite3.connect(uri, uri=True, timeout=BUSY_TIMEOUT_S, isolation_level=None)
+        try:
+            db.execute("PRAGMA schema_version").fetchall()
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
 
     def _open(self) -> None:
         version = layout.check_format(self._db, self.path)
