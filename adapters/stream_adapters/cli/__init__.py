@@ -10,6 +10,15 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many lasting objects and events form no cycles, so frequent collection is waste.
     gc.set_threshold(50_000)
+    try:
+        _run()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()  # spares the interpreter a last walk through all of numba
+
+
+def _run() -> None:
     from stream_adapters.cli.app import app
     from stream_adapters.host.text import printable
     from stream_engine.errors import InputError
@@ -21,5 +30,3 @@ def main() -> None:
         print("error:", "\n".join(lines), file=sys.stderr)
         mistakes = (InputError, FileNotFoundError, NotADirectoryError, PermissionError)
         sys.exit(2 if any(isinstance(e, mistakes) for e in (error, error.__context__)) else 1)
-    finally:
-        gc.freeze()  # spares the interpreter a last walk through all of numba

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from stream_adapters.cli.help import PlainCommand
+from stream_adapters.host.stopping import interruptible
 from stream_engine import __version__
 
 COMMANDS = [
@@ -21,7 +23,12 @@ COMMANDS = [
     "schemas",
 ]
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -40,4 +47,6 @@ def cardioresp(
 
 
 for name in COMMANDS:
-    app.command(name)(getattr(import_module(f"stream_adapters.cli.{name}"), name))
+    command = getattr(import_module(f"stream_adapters.cli.{name}"), name)
+    # The others that run kernels have an event loop, which takes Ctrl-C as a request to stop.
+    app.command(name, cls=PlainCommand)(interruptible()(command) if name == "analyze" else command)

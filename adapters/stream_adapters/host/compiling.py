@@ -7,8 +7,9 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import contextmanager
+
+from stream_adapters.host.stopping import interruptible
 
 FIRST_START = "The first start compiles the engine, which takes up to a minute."
 SECOND_HALF = "from stream_engine.warmup import warm_up_signals; warm_up_signals()"
@@ -32,11 +33,11 @@ def second_compiler() -> Iterator[subprocess.Popen[bytes] | None]:
             process.kill()
 
 
+@interruptible()
 def compile_once() -> None:
     """Compile the kernels if that has never been done, and say why it takes a while."""
     from stream_engine.warmup import is_compiled, warm_up_analyses, warm_up_signals
 
-    _load_numba_lightly()
     if is_compiled():
         return
     print(FIRST_START, file=sys.stderr)
@@ -45,14 +46,3 @@ def compile_once() -> None:
         if process:
             process.wait()
     warm_up_signals()
-
-
-def _load_numba_lightly() -> None:
-    """Keep numba from importing `scipy.linalg` to look for a BLAS that no kernel uses."""
-    if "scipy.linalg" not in sys.modules:
-        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
-        try:
-            with suppress(ImportError):
-                import_module("numba.np.arraymath")
-        finally:
-            del sys.modules["scipy.linalg"]
