@@ -4,6 +4,7 @@ A job that fails gives its message in place of its outcome, so one bad file stop
 """
 
 import os
+import pickle
 import signal
 import threading
 import zlib
@@ -15,8 +16,10 @@ from typing import TypeAlias
 
 from stream_adapters.files import RecordingFiles
 from stream_adapters.files.reader import import_extra
+from stream_adapters.host.stopping import children_deaf_to_ctrl_c
 from stream_adapters.host.text import subject_from
 from stream_adapters.programs.offline.job import Job, Outcome, Progress, run_job
+from stream_engine import __version__
 from stream_engine.errors import InputError
 
 CONNECT_TIMEOUT_S = 10.0
@@ -44,7 +47,10 @@ def subject_names(recordings: Sequence[RecordingFiles]) -> list[str]:
 
 def _failure(job: Job, error: BaseException) -> str:
     expected = isinstance(error, InputError | OSError)
-    message = str(error) if expected else f"it failed unexpectedly with {error!r}"
+    return _naming(job, str(error) if expected else f"it failed unexpectedly with {error!r}")
+
+
+def _naming(job: Job, message: str) -> str:
     return message if message.startswith(str(job.files.path)) else f"{job.files.path}: {message}"
 
 
@@ -76,8 +82,9 @@ def in_processes(jobs: Sequence[Job], count: int) -> Iterator[Finished]:
 
     others = set(active_children())
     with ProcessPoolExecutor(count, get_context("spawn"), _follow_parent) as pool:
-        futures = {pool.submit(attempt, job): job for job in jobs}
         try:
+            with children_deaf_to_ctrl_c():
+                futures = {pool.submit(attempt, job): job for job in jobs}
             for future in as_completed(futures):
                 job, error = futures.pop(future), future.exception()
                 yield job, _failure(job, error) if error else future.result()
@@ -103,12 +110,29 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Finished]:
             f"cannot reach a Dask scheduler at {address} ({error}): start 'dask scheduler' and "
             "give the address that it prints, such as tcp://127.0.0.1:8786"
         ) from None
+    release = __version__
+
+    def cardioresp(parcel: bytes) -> "Outcome | str":
+        """Being local, this travels as code. So only the worker needs what the parcel names."""
+        try:
+            from stream_engine import __version__ as found
+        except ImportError:
+            found = "none"
+        if found != release:
+            return f"its Dask worker needs cardioresp {release} and has {found}: install it there"
+        work, job = pickle.loads(parcel)
+        outcome: Outcome | str = work(job)
+        return outcome
+
     with client:
-        futures = {client.submit(attempt, job, pure=False): job for job in map(_anchored, jobs)}
+        futures = {
+            client.submit(cardioresp, pickle.dumps((attempt, job)), pure=False): job
+            for job in map(_anchored, jobs)
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             job = futures[future]
             try:
                 result = future.result()
             except Exception as error:
                 result = _failure(job, error)
-            yield job, result
+            yield job, _naming(job, result) if isinstance(result, str) else result
