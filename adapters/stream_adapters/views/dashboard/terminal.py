@@ -9,14 +9,16 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from queue import SimpleQueue
 
 import numpy as np
 from numpy.typing import NDArray
 from rich.console import COLOR_SYSTEMS, Console
 
+from stream_adapters.host.console import escape_codes, has_braille, keyboard
+from stream_adapters.host.pipe import write_all
 from stream_adapters.views.dashboard.canvas import Canvas
 from stream_adapters.views.dashboard.theme import ASCII, UNICODE
 
@@ -24,7 +26,6 @@ ENTER = "\x1b[?1049h\x1b[?25l\x1b[?7l"  # the other screen, no cursor, no wrappi
 LEAVE = "\x1b[0m\x1b[2J\x1b[?7h\x1b[?25h\x1b[?1049l"  # wiped, or a resized tmux keeps part of it
 LEAVE_WAIT_S = 3.0
 DEFAULT_SIZE = (80, 24)
-PLAIN_TERMS = ("linux", "vt100", "vt102", "vt220", "ansi")  # their fonts have no Braille
 
 _KEY = re.compile(r"\x1b[\[O][0-9;]*[A-Za-z~]|.", re.DOTALL)
 _SEQUENCES = {
@@ -45,7 +46,10 @@ _CONTROLS |= {"k": "up", "j": "down"}
 
 def has_terminal() -> bool:
     """Whether standard output can show a dashboard."""
-    return sys.stdout is not None and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+    if sys.stdout is None or not sys.stdout.isatty():
+        return False
+    with escape_codes(sys.stdout.fileno()) as obeyed:
+        return obeyed
 
 
 def key_names(typed: str) -> list[str]:
@@ -55,22 +59,16 @@ def key_names(typed: str) -> list[str]:
     ]
 
 
-def _shows_unicode(console: Console) -> bool:
-    """Python writes UTF-8 even in the C locale, so the locale is asked as well."""
-    locale = os.environ.get("LC_ALL") or os.environ.get("LANG")
-    plain = locale in ("C", "POSIX") or os.environ.get("TERM") in PLAIN_TERMS
-    return console.encoding.startswith("utf") and not plain
-
-
 class Terminal:
     """Standard output as a screen, while the context lasts."""
 
     def __init__(self, on_key: Callable[[str], None]) -> None:
-        console = Console()
-        self.glyphs = UNICODE if _shows_unicode(console) else ASCII
+        self._descriptor = sys.stdout.fileno()
+        with escape_codes(self._descriptor):  # or rich takes Windows for one of 16 colours
+            console = Console()
+        self.glyphs = UNICODE if console.encoding.startswith("utf") and has_braille() else ASCII
         self._colours = None if console.no_color else COLOR_SYSTEMS.get(console.color_system or "")
         self._on_key = on_key
-        self._descriptor = sys.stdout.fileno()
         self._shown: NDArray[np.uint32] | None = None
         self._frames: SimpleQueue[str | None] = SimpleQueue()
         self._idle = threading.Event()
@@ -79,7 +77,7 @@ class Terminal:
 
     async def __aenter__(self) -> "Terminal":
         sys.stdout.flush()
-        self._restore.enter_context(_keyboard(self._on_key))
+        self._restore.enter_context(keyboard(self._press))
         self._frames.put(ENTER)
         self._writer.start()
         return self
@@ -115,57 +113,13 @@ class Terminal:
             self._idle.clear()
             self._frames.put("".join(parts))
 
+    def _press(self, typed: str) -> None:
+        for name in key_names(typed):
+            self._on_key(name)
+
     def _write_frames(self) -> None:
-        while (frame := self._frames.get()) is not None:
-            data = frame.encode()
-            with suppress(OSError):  # the terminal has gone, but monitoring goes on
-                while data:
-                    data = data[os.write(self._descriptor, data) :]
-            self._idle.set()
-
-
-def _owns_keyboard() -> bool:
-    """A background job that touched the terminal's modes would be stopped by the system."""
-    if sys.stdin is None or not sys.stdin.isatty():
-        return False
-    try:
-        return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
-    except OSError:  # not the controlling terminal, so there is no job control
-        return True
-
-
-@contextmanager
-def _keyboard(on_key: Callable[[str], None]) -> Iterator[None]:
-    """Deliver single keys, control keys too.
-
-    Ctrl-Z or Ctrl-S would leave a frozen picture that looks live. Ctrl-C is a `q`, so the terminal
-    is given back before a slow stop can tempt anyone to force it.
-    """
-    if sys.platform == "win32" or not _owns_keyboard():
-        yield
-        return
-    import termios
-
-    loop, descriptor = asyncio.get_running_loop(), sys.stdin.fileno()
-
-    def read() -> None:
-        typed = b""
-        with suppress(OSError):
-            typed = os.read(descriptor, 1024)
-        if not typed:
-            loop.remove_reader(descriptor)
-        for name in key_names(typed.decode(errors="ignore")):
-            on_key(name)
-
-    saved, modes = termios.tcgetattr(descriptor), termios.tcgetattr(descriptor)
-    modes[0] &= ~termios.IXON
-    modes[3] &= ~(termios.ECHO | termios.ICANON | termios.ISIG)
-    modes[6][termios.VMIN], modes[6][termios.VTIME] = 1, 0
-    termios.tcsetattr(descriptor, termios.TCSANOW, modes)
-    loop.add_reader(descriptor, read)
-    try:
-        yield
-    finally:
-        loop.remove_reader(descriptor)
-        with suppress(termios.error):
-            termios.tcsetattr(descriptor, termios.TCSANOW, saved)
+        with escape_codes(self._descriptor):
+            while (frame := self._frames.get()) is not None:
+                with suppress(OSError):  # the terminal has gone, but monitoring goes on
+                    write_all(self._descriptor, frame.encode())
+                self._idle.set()
