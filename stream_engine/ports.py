@@ -47,6 +47,8 @@ class Letter:
     """0 if it is not stored."""
     id: str
     event: Event
+    late: bool = False
+    """Whether it speaks of a time that the results in time order have already passed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +67,8 @@ class Batch:
     status: SubjectStatus | None = None
     letters: Sequence[Letter] = ()
     """Those of the events that are published."""
+    late: bool = False
+    """Whether all of it lies in the past, as after a backlog. Such a batch has no status."""
 
 
 class Inbox(Protocol):
@@ -85,6 +89,9 @@ class Inbox(Protocol):
 
     def reject(self, subject: str, message: str) -> None:
         """Count a packet that was skipped. Notices about these are rate-limited."""
+
+    def new_person(self, subject: str) -> None:
+        """Say that what is put from now on comes from another person."""
 
 
 class Source(Protocol):

@@ -169,6 +169,9 @@ class Service:
             count = seat.intake.malformed
             self._repeat(subject, "malformed", f"{message} ({count} skipped so far)")
 
+    def new_person(self, subject: str) -> None:
+        self.notify(subject, "new_person", "a new person is on these sensors", "info")
+
     def _seat(self, name: str, *, has_signal: bool = False) -> _Seat | None:
         if seat := self._seats.get(name):
             return seat

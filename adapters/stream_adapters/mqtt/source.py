@@ -11,12 +11,10 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-import aiomqtt
-
 from stream_adapters.host.text import check_subject, printable
 from stream_adapters.mqtt.broker import BrokerSettings
-from stream_adapters.mqtt.client import Message
-from stream_adapters.mqtt.connection import Client, stay_connected, subscribe
+from stream_adapters.mqtt.client import Client, Message, MqttError
+from stream_adapters.mqtt.connection import stay_connected
 from stream_adapters.mqtt.payloads import MalformedError, decode
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.topics import Route, Topics
@@ -105,12 +103,12 @@ class MqttSource:
 
     async def _subscribe(self, inbox: Inbox, client: Client) -> None:
         try:
-            await subscribe(client, self._topics.filters(self._options.subjects))
+            await client.subscribe(self._topics.filters(self._options.subjects))
         except InputError as error:
             if not self._ever_subscribed:
                 raise
             inbox.notify("", "subscription_refused", str(error), "error")
-            raise aiomqtt.MqttError(str(error)) from None
+            raise MqttError(str(error)) from None
         self._ever_subscribed = True
         self.subscribed.set()
 

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 
 from stream_adapters.files.recorder.archive import Archive
 from stream_adapters.files.recorder.volume import Owner
+from stream_adapters.host.names import subject_folder
 from stream_engine.events import Chunk, Level
 from stream_engine.ports import Batch
 
@@ -59,7 +60,9 @@ class Recorder:
             if name in self._subjects and self._subjects[name].start != batch.start:
                 await self._close(thread, name)
             if name not in self._subjects:
-                archive = Archive(self._out / name, Owner(name, batch.start, self._zone))
+                archive = Archive(
+                    subject_folder(self._out, name), Owner(name, batch.start, self._zone)
+                )
                 self._subjects[name] = _Subject(archive, batch.start)
             waiting = self._subjects[name].waiting
             waiting += batch.chunks

@@ -6,7 +6,6 @@ channel may run ahead, stall, or deliver its backlog late without holding up ano
 """
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +26,7 @@ from stream_adapters.files.edf_header import (
 )
 from stream_adapters.files.recorded import LABELS, MISSING, start_note, timing_note
 from stream_adapters.files.recorder.scaling import Extent, Scale
+from stream_adapters.host.disk import flush_to_disk, replace_file
 from stream_engine.arrays import Floats
 from stream_engine.events import Channel
 
@@ -132,8 +132,8 @@ class Volume:
                 _write_at(file, 0, self._header.encode())
                 for piece in pieces:
                     self._write(file, piece)
-                os.fsync(file.fileno())
-            draft.replace(self.path)
+                flush_to_disk(file.fileno())
+            replace_file(draft, self.path)
         finally:
             with suppress(OSError):
                 draft.unlink()
@@ -145,7 +145,7 @@ class Volume:
     def sync(self) -> None:
         """Wait until the disk has it, so that it outlives a power cut too."""
         with self.path.open("r+b", buffering=0) as file:
-            os.fsync(file.fileno())
+            flush_to_disk(file.fileno())
 
     def _offset(self, record: int) -> int:
         return self._header.size + record * self._header.record_bytes

@@ -2,24 +2,20 @@
 
 import asyncio
 import gc
-import os
-import signal
 import sys
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 from stream_adapters.config import Config
 from stream_adapters.host.compiling import second_compiler
+from stream_adapters.host.disk import allow_many_files
+from stream_adapters.host.stopping import stop_on_signals
 from stream_adapters.programs.live.wiring import Wiring
 from stream_adapters.views.log import LogSink
 from stream_engine.errors import InputError
 from stream_engine.ports import Sink, Source
-
-IMPATIENT_S = 2.0  # a second Ctrl-C sooner than this is the first, passed on by a wrapper
-WANTED_FILES = 65_536  # each subject's store and recording hold about five
 
 
 def serve(
@@ -50,8 +46,9 @@ async def serve_async(
     wiring = Wiring(config, sources)
     log = LogSink(config.analysis.timezone)
     display = display or _dashboard(config, wiring) or log
-    _allow_many_files()
-    with _stop_on_signals(wiring.service.stop), second_compiler():
+    allow_many_files()
+    stop = partial(asyncio.get_running_loop().call_soon_threadsafe, wiring.service.stop)
+    with stop_on_signals(stop), second_compiler():
         try:
             with wiring.stores or nullcontext():
                 outputs = [*wiring.sinks(), *sinks, display]
@@ -87,52 +84,15 @@ async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
     gc.freeze()  # or each full collection stops every subject to walk through numba's objects
 
 
-async def _write_tables(out: Path, subjects: Sequence[str], log: LogSink) -> None:
+async def _write_tables(out: Path, folders: Sequence[Path], log: LogSink) -> None:
     from stream_adapters.results.tables import export_tables
 
     written = 0
-    for subject in subjects:
+    for folder in folders:
         try:
-            await asyncio.to_thread(export_tables, out / subject)
+            await asyncio.to_thread(export_tables, folder)
             written += 1
         except (OSError, InputError) as error:
-            await log.say(f"error: {error} Then run: cardioresp export {out / subject}")
+            await log.say(f"error: {error} Then run: cardioresp export {folder}")
     if written:
-        folder = out / subjects[0] if len(subjects) == 1 else out
-        await log.say(f"stopped: the tables are in {folder}")
-
-
-@contextmanager
-def _stop_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """The first signal asks for a clean stop. Ctrl-C once more leaves at once."""
-    loop = asyncio.get_running_loop()
-    asked_at: list[float] = []
-
-    def handle(number: int, _frame: object) -> None:
-        asked_at.append(time.monotonic())
-        if number == signal.SIGINT and asked_at[-1] - asked_at[0] > IMPATIENT_S:
-            os._exit(128 + number)  # the stores are as safe as after any kill
-        loop.call_soon_threadsafe(stop)
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        numbers.append(signal.SIGHUP)  # the terminal was closed, and not under nohup
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    earlier = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
-
-
-def _allow_many_files() -> None:
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        most = WANTED_FILES if hard == resource.RLIM_INFINITY else min(WANTED_FILES, hard)
-        if 0 <= soft < most:
-            with suppress(OSError, ValueError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
+        await log.say(f"stopped: the tables are in {folders[0] if len(folders) == 1 else out}")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from stream_adapters.host.text import is_subject
+from stream_adapters.host.names import subject_folder, subject_of
 from stream_adapters.mqtt.outbox import Post
 from stream_adapters.mqtt.shards import Shard
 from stream_adapters.results.store import StorageError, Store, has_store
@@ -48,8 +48,8 @@ class Stores:
     def __init__(
         self, out: Path, settings: Settings, *, shard: Shard, source: str, publishing: bool
     ) -> None:
-        self.used: set[str] = set()
-        """The subjects whose stores this run has written to."""
+        self.used: set[Path] = set()
+        """The folders whose stores this run has written to."""
         self._out = out
         self._settings = settings
         self._shard = shard
@@ -72,10 +72,11 @@ class Stores:
             held.callback(lock(own).close)
             held.callback(self._close_all)
             for folder in sorted(out.iterdir()):
-                if is_subject(folder.name) and shard.owns(folder.name) and has_store(folder):
+                subject = subject_of(folder)
+                if subject and shard.owns(subject) and has_store(folder):
                     with suppress(StorageError):  # a full disk is reported when the subject returns
-                        self._open[folder.name] = Store.resume(folder, self._settings)
-                        self._close_if_done(folder.name)
+                        self._open[subject] = Store.resume(folder, self._settings)
+                        self._close_if_done(subject)
             self._held = held.pop_all()
         return self
 
@@ -83,7 +84,7 @@ class Stores:
         self._held.close()
 
     def open(self, subject: str, start: float) -> _Journal:
-        folder = self._out / subject
+        folder = subject_folder(self._out, subject)
         with self._mutex:
             if earlier := self._open.pop(subject, None):
                 earlier.close()
@@ -99,7 +100,7 @@ class Stores:
                 )
             self._open[subject] = store
             self._monitored.add(subject)
-            self.used.add(subject)
+            self.used.add(folder)
         return _Journal(store, lambda: self._release(subject))
 
     def owing(self) -> list[str]:

@@ -2,13 +2,12 @@
 
 import asyncio
 import hashlib
-import re
-import socket
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 from stream_adapters.config import Config
+from stream_adapters.host.names import steady_host_name
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.shards import Shard
 from stream_adapters.mqtt.sink import MqttSink
@@ -105,11 +104,11 @@ class Wiring:
     def _default_id(self) -> str:
         """The same after a restart, and different for each service that a host can usefully run."""
         config = self._config
-        host = re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname().partition(".")[0])[:32]
         subjects = [entry.subject for entry in config.lsl_in]
         subjects += self._mqtt_in.subjects if self._mqtt_in else ()
         role = [str(self.out.resolve()) if self.out else "", str(self._shard), *subjects]
-        return f"{host}-{hashlib.sha256(ascii(role).encode()).hexdigest()[:6]}"
+        digest = hashlib.sha256(ascii(role).encode()).hexdigest()[:6]
+        return f"{steady_host_name(self.out / f'.host-{digest}' if self.out else None)}-{digest}"
 
     def _lsl_sources(self) -> list[Source]:
         if not (inputs := [x for x in self._config.lsl_in if self._shard.owns(x.subject)]):

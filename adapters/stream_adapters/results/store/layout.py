@@ -17,10 +17,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from stream_adapters.results.records import KIND_OF
-from stream_adapters.results.records import KINDS
-from stream_adapters.results.records import Column
-from stream_adapters.results.records import Kind
+from stream_adapters.results.records import KIND_OF, KINDS, Column, Kind
 from stream_engine.errors import InputError
 from stream_engine.events import Notice, Spectrum
 from stream_engine.ports import PUBLISHED_EVENTS
@@ -51,9 +48,13 @@ class Header:
     channels: Mapping[str, str]
     fingerprint: str | None = None
     """What identifies the input file. A live store has none."""
+    recording: str | None = None
+    """JSON: the absolute paths and reading flags with which `analyze` opened it."""
     finished: bool = False
     duration_s: float | None = None
     delivered: int = 0
+    unknown_settings: tuple[str, ...] = ()
+    """The settings that the release which began the store did not have. It is not stored."""
 
 
 @cache
@@ -120,14 +121,26 @@ def _missing(kind: Kind, present: set[str]) -> Iterator[str]:
 
 
 def write_header(db: sqlite3.Connection, values: Mapping[str, Any]) -> None:
-    rows = [(key, json.dumps(value)) for key, value in values.items()]
+    rows = [(key, json.dumps(value)) for key, value in values.items() if key != "unknown_settings"]
     db.executemany("INSERT OR REPLACE INTO header VALUES (?, ?)", rows)
 
 
 def read_header(db: sqlite3.Connection) -> Header:
     rows = db.execute("SELECT key, value FROM header")
-    header: Header = _rebuild(Header, {key: json.loads(value) for key, value in rows})
+    stored = {key: json.loads(value) for key, value in rows}
+    unknown = flat_settings(Settings()).keys() - _flat(stored["settings"]).keys()
+    header: Header = _rebuild(Header, stored | {"unknown_settings": sorted(unknown)})
     return header
+
+
+def changed_settings(header: Header, settings: Settings) -> list[str]:
+    """How these settings differ from those that the store was made with, in words."""
+    stored = flat_settings(header.settings)
+    return [
+        f"{key} was {stored[key]} and is now {value}"
+        for key, value in flat_settings(settings).items()
+        if stored[key] != value and key not in header.unknown_settings
+    ]
 
 
 def _rebuild(cls: Any, stored: Mapping[str, Any]) -> Any:
@@ -143,8 +156,12 @@ def _rebuild(cls: Any, stored: Mapping[str, Any]) -> Any:
 
 def flat_settings(settings: Settings) -> dict[str, Any]:
     """The settings under dotted keys, such as `rolling.order`."""
+    return _flat(asdict(settings))
+
+
+def _flat(settings: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
-    for name, value in asdict(settings).items():
+    for name, value in settings.items():
         if isinstance(value, dict):
             flat |= {f"{name}.{key}": inner for key, inner in value.items()}
         else:

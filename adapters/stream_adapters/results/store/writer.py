@@ -13,7 +13,7 @@ import sqlite3
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from itertools import islice
@@ -21,8 +21,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, Self
 
-from stream_adapters.results.records import KIND_OF
-from stream_adapters.results.records import Kind
+from stream_adapters.host.zones import stood_for
+from stream_adapters.results.records import KIND_OF, Kind
 from stream_adapters.results.store import layout
 from stream_adapters.results.store.folder import (
     STORE_FILE,
@@ -33,7 +33,7 @@ from stream_adapters.results.store.folder import (
     make_room,
     storage_errors,
 )
-from stream_adapters.results.store.inserts import insert
+from stream_adapters.results.store.inserts import Rows, insert
 from stream_adapters.results.store.reader import (
     BUSY_TIMEOUT_S,
     newest_time,
@@ -71,6 +71,8 @@ class Store:
 
     def __init__(self, folder: Path, held: ExitStack) -> None:
         self.folder = folder
+        self.copy_rows: Callable[[Kind, Sequence[str], Rows], None] | None = None
+        """Is given every row that is offered to a table."""
         self._path = folder / STORE_FILE
         self._mutex = threading.Lock()
         self._db = sqlite3.connect(
@@ -81,7 +83,7 @@ class Store:
             version = layout.check_format(self._db, self._path)
             pages = random.choice(WAL_PAGES)
             self._db.executescript(
-                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; "
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON; "
                 f"PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = {pages}; "
                 f"PRAGMA journal_size_limit = {2 * pages * 4096}"
             )
@@ -108,6 +110,7 @@ class Store:
         source: str = "",
         channels: Mapping[str, str] | None = None,
         fingerprint: str | None = None,
+        recording: str | None = None,
         overwrite: bool = False,
     ) -> Self:
         """Begin a store. Credentials in a `source` that is a URL are left out."""
@@ -120,6 +123,7 @@ class Store:
             source=_CREDENTIALS.sub("", source),
             channels=dict(channels or {}),
             fingerprint=fingerprint,
+            recording=recording,
         )
         with storage_errors(folder), ExitStack() as held:
             held.callback(lock(folder).close)
@@ -127,7 +131,7 @@ class Store:
             with draft_of(folder / STORE_FILE) as draft, closing(sqlite3.connect(draft)) as db:
                 db.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
                 layout.bring_up_to_date(db)
-                db.execute("PRAGMA synchronous = NORMAL")
+                db.executescript("PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON")
                 with db:
                     layout.write_header(db, asdict(header))
             return cls(folder, held)
@@ -141,11 +145,22 @@ class Store:
             held.callback(lock(folder).close)
             store = cls(folder, held)
             held.callback(store.close)
-            _check_resumable(store.header, settings, folder)
+            store._accept(settings)
             held.pop_all()
         # A power cut may have taken rows that were published: never give out their ids again.
         store._next_seq = max(store._next_seq, time.time_ns() // 1000)
         return store
+
+    def _accept(self, settings: Settings) -> None:
+        """Refuse other settings, but for the name of a zone that release 0.1.0 could not find."""
+        header, zone = self.header, settings.timezone
+        if header.version == "0.1.0" and stood_for(header.settings.timezone, zone):
+            header = replace(header, settings=replace(header.settings, timezone=zone))
+        _check_resumable(header, settings, self.folder)
+        if header != self.header:
+            with self._transaction():
+                layout.write_header(self._db, {"settings": asdict(settings)})
+            self.header = header
 
     def append(self, events: Sequence[Event], *, delivered: int = 0) -> list[Letter]:
         """Store all of these results, or none if there is a `StorageError`.
@@ -169,7 +184,7 @@ class Store:
                         posted += self._post(kind, {first + at: events[at] for at in found})
                     elif kind.table:
                         rows = _rows(kind, [events[at] for at in found])
-                        insert(self._db, kind, kind.names, rows)
+                        self._insert(kind, kind.names, rows)
                 if self._delivered > self._delivered_on_disk:
                     layout.write_header(self._db, {"delivered": self._delivered})
             self._delivered_on_disk = self._delivered
@@ -181,10 +196,15 @@ class Store:
         if kind.event_type is Notice:
             numbered = {seq: _encodable(n) for seq, n in numbered.items() if not self._is_repeat(n)}
         rows = [(seq, *kind.row(event)) for seq, event in numbered.items()]
-        if insert(self._db, kind, ("seq", *kind.names), rows) == len(rows):
+        if self._insert(kind, ("seq", *kind.names), rows) == len(rows):
             return list(numbered)
         kept = self._db.execute(f"SELECT seq FROM {kind.table} WHERE seq >= ?", (min(numbered),))
         return [seq for (seq,) in kept]
+
+    def _insert(self, kind: Kind, names: Sequence[str], rows: Rows) -> int:
+        if self.copy_rows:
+            self.copy_rows(kind, names, rows)
+        return insert(self._db, kind, names, rows)
 
     def _is_repeat(self, notice: Notice) -> bool:
         """Whether signal that was sent again raised this notice before the restart.
@@ -272,13 +292,7 @@ def _encodable(notice: Notice) -> Notice:
 def _check_resumable(header: layout.Header, settings: Settings, folder: Path) -> None:
     if header.fingerprint is not None or header.finished:
         raise InputError(f"{folder} holds the analysis of a recording: choose another --out")
-    stored = layout.flat_settings(header.settings)
-    changes = [
-        f"{key} was {stored[key]} and is now {value}"
-        for key, value in layout.flat_settings(settings).items()
-        if stored[key] != value
-    ]
-    if changes:
+    if changes := layout.changed_settings(header, settings):
         raise InputError(
             f"{folder} holds results made with other settings ({'; '.join(changes)}): "
             "go back to those settings, or choose another --out"
