@@ -1,18 +1,21 @@
 """What each file format provides, and the few things that the formats share."""
 
 import logging
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from heapq import merge
 from importlib import import_module
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 from zoneinfo import ZoneInfo
 
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
+
+WHOLE_SECOND_S = 1.0  # the doubt in a start that is written without a fraction
 
 
 @dataclass(frozen=True)
@@ -23,25 +26,77 @@ class Signal:
     fs: float
     unit: str = ""
     stream: str = ""
-    """The name of the stream that holds it, in a file of several streams."""
+    """The name of the stream or file that holds it, in a recording of several."""
+    alias: str = ""
+    """Another name that the file has for it."""
+    sensor: str = ""
+    """What the file says about the transducer."""
+    is_intervals: bool = False
 
     @property
     def name(self) -> str:
         return f"{self.stream}:{self.label}" if self.stream else self.label
 
 
+class Mark(NamedTuple):
+    """An annotation, comment or marker of the recording itself."""
+
+    onset_s: float
+    duration_s: float
+    """0 where the file marks only a moment."""
+    label: str
+
+
+class Span(NamedTuple):
+    """A stretch of time, in seconds."""
+
+    begin: float = -math.inf
+    end: float = math.inf
+
+    def shifted(self, by_s: float) -> "Span":
+        return Span(self.begin + by_s, self.end + by_s)
+
+    def indices(self, t: float, fs: float, count: int) -> range:
+        """Those of `count` samples from `t` on that lie within it."""
+        edges = (min(max((edge - t) * fs - 1e-6, 0), count) for edge in self)
+        return range(*map(math.ceil, edges))
+
+
+WHOLE = Span()
+
+
 class Reader(Protocol):
     """An opened file. It holds no handle between reads, so there is nothing to close."""
 
     signals: Sequence[Signal]
-    start: float | None
-    """Unix time at which `t` is 0, where the file says."""
     duration_s: float
     warnings: list[str]
     """What was wrong with the file, though not enough to refuse it. Reading may add to them."""
+    notes: Sequence[str] = ()
+    """What was assumed where the file is silent."""
+    start: float | None = None
+    """Unix time at which `t` is 0, where the file says."""
+    clock_s: float | None = None
+    """What a clock with no date reads when `t` is 0. Files of one recording may share it."""
+    start_doubt_s: float = 0.0
+    """How far the start or the clock may be off."""
+    utc_offset_s: float | None = None
+    """The zone in which it was recorded, where the file says."""
 
-    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
-        """The signals with these indices, in time order and in pieces of about `seconds`."""
+    def read(
+        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
+    ) -> Iterator[Chunk]:
+        """The signals with these indices, in time order and in pieces of about `seconds`.
+
+        They cover the span, and as little else as the format allows.
+        """
+
+    def extent(self, role: Channel, index: int) -> Span:
+        """When a signal begins and ends."""
+        return Span(0.0, self.duration_s)
+
+    def marks(self) -> list[Mark]:
+        return []
 
 
 def unix_time(moment: datetime, timezone: str) -> float:
@@ -96,7 +151,7 @@ def cut(chunk: Chunk, seconds: float) -> Iterator[Chunk]:
     size = max(1, round(seconds * chunk.fs))
     for first in range(0, len(chunk.samples), size):
         t = chunk.t + first / chunk.fs
-        yield Chunk(chunk.channel, t, chunk.fs, chunk.samples[first : first + size])
+        yield replace(chunk, t=t, samples=chunk.samples[first : first + size])
 
 
 def interleave(channels: Iterable[Iterable[Chunk]]) -> Iterator[Chunk]:
