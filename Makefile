@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# uv installs many times sooner. It does not read pip's configuration: behind a mirror that only
+# pip knows, use make INSTALL='.venv/bin/pip install'.
+UV_INSTALL = $(BIN)/uv pip install --python $(VENV)
+INSTALL = $(UV_INSTALL)
 
-.PHONY: demo test compile lint bench-setup recompile clean
+.PHONY: demo test test-lowest compile lint bench-setup recompile clean
 
 demo: $(VENV)/.demo
 	$(BIN)/cardioresp demo $(ARGS)
 
 test: compile
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(MAKE) test VENV=$(VENV)-lowest INSTALL='$$(UV_INSTALL) --upgrade --resolution lowest-direct'
 
 # Once, so that the test processes do not all compile the same kernels.
 compile: $(VENV)/.test
@@ -17,7 +25,9 @@ compile: $(VENV)/.test
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --platform linux
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports
 
 bench-setup: $(VENV)/.bench
@@ -26,13 +36,20 @@ recompile:
 	find stream_engine adapters -name '*.nb[ci]' -delete
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(VENV)-lowest build dist *.egg-info
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cardioresp needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra of pyproject.toml.
-$(addprefix $(VENV)/.,demo test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+$(BIN)/uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+
+# One stamp for each extra of pyproject.toml. The demo asks for nothing but pip.
+$(VENV)/.demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[demo]'
+	@touch $@
+
+$(addprefix $(VENV)/.,test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --quiet --editable '.[$*]'
 	@touch $@

@@ -48,5 +48,6 @@ def cardioresp(
 
 for name in COMMANDS:
     command = getattr(import_module(f"stream_adapters.cli.{name}"), name)
-    # The others that run kernels have an event loop, which takes Ctrl-C as a request to stop.
-    app.command(name, cls=PlainCommand)(interruptible()(command) if name == "analyze" else command)
+    if name == "analyze":  # the others that run kernels take Ctrl-C on their event loop
+        command = interruptible()(command)
+    app.command(name, cls=PlainCommand, short_help=command.__doc__)(command)
