@@ -18,7 +18,7 @@ from stream_engine.events import (
     PhaseMark,
 )
 from stream_engine.series import Series
-from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Systoles
+from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Derived, Systoles
 
 TIME_DECIMALS = 6
 SENSOR_WARNINGS = ("resp_polarity", "resp_kind")
@@ -32,7 +32,7 @@ class Findings:
         self._changes: deque[tuple[float, int]] = deque([(-math.inf, UNKNOWN)] * 2, maxlen=2)
 
     def report(
-        self, channel: Channel, findings: Iterable[Beats | Breathing | Systoles | Notice]
+        self, channel: Channel, findings: Iterable[Beats | Breathing | Derived | Systoles | Notice]
     ) -> list[Event]:
         events: list[Event] = []
         for found in findings:
@@ -40,6 +40,9 @@ class Findings:
                 events += self._beats(found)
             elif isinstance(found, Breathing):
                 events += self._breaths(found)
+            elif isinstance(found, Derived):
+                events += self._beats(found.beats)
+                self._series.add_derived(found)
             elif isinstance(found, Systoles):
                 self._series.systoles.append(found.t, found.mmhg)
             elif found.code == "gap_start" and channel == "resp":

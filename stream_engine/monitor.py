@@ -24,6 +24,7 @@ from stream_engine.events import CHANNELS, INPUTS, Beat, Breath, Channel, Chunk,
 from stream_engine.findings import Findings
 from stream_engine.series import Series
 from stream_engine.settings import Settings
+from stream_engine.signals.derived import BeatAndBreathDetector
 from stream_engine.signals.ecg import BeatDetector
 from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
@@ -54,8 +55,10 @@ class Monitor:
         self._max_lead_s = settings.max_lead_s
         self._series = Series()
         self._findings = Findings(self._series, marks=transient)
+        self._derives = settings.resp.kind == "ecg"
+        ecg_stage = BeatAndBreathDetector if self._derives else BeatDetector
         self._tracks: dict[Channel, Track[Any]] = {
-            "ecg": Track({"ecg": BeatDetector, "rr": TrainReader}),
+            "ecg": Track({"ecg": ecg_stage, "rr": TrainReader}),
             "resp": Track({"resp": partial(BreathDetector, settings=settings.resp)}),
             "pressure": Track({"pressure": SystolicDetector}),
         }
@@ -86,6 +89,8 @@ class Monitor:
         track = self._tracks[channel]
         samples = np.require(chunk.samples, np.float64, ("C", "W"))
         chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples, chunk.uncertainty_s)
+        if chunk.channel == "resp" and self._derives:
+            return []
         if chunk.channel == "rr":
             if chunk.t < self._ecg_end + ECG_SILENT_S:
                 return []
@@ -171,6 +176,8 @@ class Monitor:
             channel: max(track.settled, self._abandoned(channel))
             for channel, track in self._tracks.items()
         }
+        if self._derives:
+            final["resp"] = final["ecg"]
         results: list[Event] = []
         for analysis in self._analyses:
             until = min(map(final.__getitem__, analysis.needs))

@@ -9,9 +9,13 @@ from numpy.typing import DTypeLike, NDArray
 from stream_engine.arrays import Codes, Floats
 from stream_engine.events import CHANNELS, Channel
 from stream_engine.jit import kernel
-from stream_engine.signals.stage import APNOEA, APNOEA_S, GRID_HZ, NORMAL, Beats, Breathing
+from stream_engine.signals.stage import APNOEA, APNOEA_S, GRID_HZ, NORMAL, Beats, Breathing, Derived
 
 SPAN_JOIN_S = 30.0  # samples closer than this count as one stretch of signal
+# Noise passes for a derived breath now and then, but not for this share of so long a stretch.
+SHOWN_SHARE = 0.55
+SHOWN_OVER_S = 120.0
+LEAST_SHOWN_S = 45.0
 
 
 class Trail:
@@ -56,6 +60,7 @@ class Series:
         """`t`, `rr_ms`, `nn_ms` (NaN unless both beats are normal) and `label`."""
         self.flow = Trail(np.float64)
         self.phases = Trail(np.int8)
+        self.derived_rates = Trail(np.float64)
         self.systoles = Trail(np.float64)
         self.newest = -math.inf
         """The end of the latest chunk of any channel."""
@@ -95,10 +100,16 @@ class Series:
             self._last_normal = bool(found.label[-1] == NORMAL)
 
     def add_breathing(self, found: Breathing) -> None:
-        if len(found.flow):
-            index = np.arange(found.first, found.first + len(found.flow))
-            self.flow.append(index / GRID_HZ, found.flow)
+        self._add_flow(found.first, found.flow)
         self.phases.append(found.change_t, found.change_phase)
+
+    def add_derived(self, found: Derived) -> None:
+        self._add_flow(found.first, found.flow)
+        self.derived_rates.append(found.rate_t, found.rate)
+
+    def _add_flow(self, first: int, flow: Floats) -> None:
+        if len(flow):
+            self.flow.append(np.arange(first, first + len(flow)) / GRID_HZ, flow)
 
     def next_signal(self, after: float, channels: tuple[Channel, ...]) -> float:
         """The first moment from `after` on for which samples arrived; infinity if none has."""
@@ -121,12 +132,25 @@ class Series:
             return t[:-1], phase[:-1]
         return t, phase
 
+    def derived_rate(self, after: float, until: float) -> float:
+        """Breaths a minute by the ECG's shape; NaN unless it showed breathing most of the time."""
+        t, rate = self.derived_rates.between(min(after, until - SHOWN_OVER_S), until, before=1)
+        t, rate = np.maximum(t, min(after, until - SHOWN_OVER_S)), rate[1:]
+        shown_s = np.diff(t) * np.isfinite(rate)
+        if not len(rate) or shown_s.sum() < max(LEAST_SHOWN_S, SHOWN_SHARE * (until - t[0])):
+            return math.nan
+        inside = np.isfinite(rate) & (t[1:] > after)
+        return (
+            float(np.average(rate[inside], weights=shown_s[inside])) if inside.any() else math.nan
+        )
+
     def forget(self, channel: Channel, until: float) -> None:
         trails = {"ecg": [self.beats], "resp": [self.flow, self.phases]}
         for trail in trails.get(channel, [self.systoles]):
             trail.forget(until)
         self._spans[channel][:-1] = [span for span in self._spans[channel][:-1] if span[1] > until]
         if channel == "ecg":  # which every analysis reads
+            self.derived_rates.forget(until - SHOWN_OVER_S)
             self._guesses = [guess for guess in self._guesses if guess[1] > until]
 
 

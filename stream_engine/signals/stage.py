@@ -94,6 +94,23 @@ class Breathing:
 
 
 @dataclass(frozen=True, slots=True)
+class Derived:
+    """What an ECG stage that also derives the breathing found in one push."""
+
+    beats: Beats
+    first: int
+    flow: Floats
+    """As in `Breathing`, but of unknown sign."""
+    rate_t: Floats
+    rate: Floats
+    """Breaths a minute over the beats before each time; NaN if their shapes showed no breathing."""
+
+    @property
+    def notices(self) -> list[Notice]:
+        return self.beats.notices
+
+
+@dataclass(frozen=True, slots=True)
 class Systoles:
     """What a pressure stage found in one push."""
 
