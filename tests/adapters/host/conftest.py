@@ -1,8 +1,10 @@
 """Windows and macOS as far as they can be imitated here."""
 
 import ctypes
+import errno
 import signal
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -62,3 +64,24 @@ def windows(monkeypatch):
     monkeypatch.setattr(ctypes, "WINFUNCTYPE", ctypes.CFUNCTYPE, raising=False)
     monkeypatch.setattr(signal, "SIGBREAK", signal.SIGUSR2, raising=False)
     return system
+
+
+@pytest.fixture
+def caseless(monkeypatch):
+    """A file system that keeps letter case but ignores it, and allows no colon."""
+    mkdir, exists = Path.mkdir, Path.exists
+
+    def is_taken(path):
+        return exists(path.parent) and any(
+            entry.name.casefold() == path.name.casefold() for entry in path.parent.iterdir()
+        )
+
+    def make(path, *arguments, **options):
+        if ":" in path.name:
+            raise OSError(errno.EINVAL, "Invalid argument")
+        if is_taken(path) and not options.get("exist_ok"):
+            raise FileExistsError
+        mkdir(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "mkdir", make)
+    monkeypatch.setattr(Path, "exists", is_taken)

@@ -1,4 +1,3 @@
-import errno
 import socket
 import subprocess
 from pathlib import Path, PureWindowsPath
@@ -8,27 +7,6 @@ import pytest
 from stream_adapters.host.names import steady_host_name, subject_folder, subject_of
 
 SUBJECTS = ["Ann", "ann", "ANN", "bed:1", "BED:1", "bed_1", "D:x", "Zoë", "ZOË"]
-
-
-@pytest.fixture
-def caseless(monkeypatch):
-    """A file system that keeps letter case but ignores it, and allows no colon."""
-    mkdir, exists = Path.mkdir, Path.exists
-
-    def is_taken(path):
-        return exists(path.parent) and any(
-            entry.name.casefold() == path.name.casefold() for entry in path.parent.iterdir()
-        )
-
-    def make(path, *arguments, **options):
-        if ":" in path.name:
-            raise OSError(errno.EINVAL, "Invalid argument")
-        if is_taken(path) and not options.get("exist_ok"):
-            raise FileExistsError
-        mkdir(path, *arguments, **options)
-
-    monkeypatch.setattr(Path, "mkdir", make)
-    monkeypatch.setattr(Path, "exists", is_taken)
 
 
 def test_here_a_folder_has_its_subjects_name(tmp_path):
