@@ -31,7 +31,8 @@ class PlainCommand(TyperCommand):
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                text = re.sub(r"\[default: \((.*)\)", r"[default: \1", record[1])
+                text = record[1].replace("\\[", "[")  # older typers escape it for rich
+                text = re.sub(r"\[default: \((.*)\)", r"[default: \1", text)
                 if parameter.param_type_name == "argument":
                     sections["Arguments"].append((_argument(parameter), text))
                 else:
