@@ -57,6 +57,10 @@ REASONS = {
     "alignment_unknown": "the alignment of heart and breath in time rests on a guess",
     "derived_respiration": "breathing is derived from the ECG",
     "sensor_lag": "a thermistor lags the breath by an unknown time",
+    "regular_breathing": "breathing is so regular that only values at its own rate can be trusted",
+    "reduced_order": "the model's order is lowered, to fit breath phases that are short",
+    "crossing_estimator": "the crossing estimator mixes the phases, and may reverse them",
+    "weak_response": "the heart answers the breath too weakly to compare inflow with outflow",
     "singular_fit": "the model could not be fitted",
     "low_coverage": "little of this period was usable",
     "not_significant": "coherence is below its chance level",
@@ -78,6 +82,12 @@ Difference: TypeAlias = Annotated[float | None, "INS less EXP coherence, each le
 MaskThreshold: TypeAlias = Annotated[
     float | None, "Size of difference that a shifted phase mask exceeds one time in 20"
 ]
+Asymmetry: TypeAlias = Annotated[
+    float | None, "Index of the response; above 0 if the heart answers inflow more than outflow"
+]
+AsymmetryError: TypeAlias = Annotated[float | None, "Its standard error"]
+Asymmetric: TypeAlias = Annotated[bool | None, "Whether it is over 1.97 standard errors from 0"]
+Resolved: TypeAlias = Annotated[float | None, "Squared coherence of an ungapped fit at order 16"]
 Nats: TypeAlias = Annotated[float | None, "Geweke's measure, integrated over the band"]
 HeartRate: TypeAlias = Annotated[float | None, "Beats a minute"]
 BreathRate: TypeAlias = Annotated[float | None, "Breaths a minute"]
@@ -222,6 +232,20 @@ class Rolling:
     ins_exp_difference_hf_threshold: MaskThreshold = None
     ins_exp_difference_lf_significant: Significant = None
     ins_exp_difference_hf_significant: Significant = None
+    asymmetry: Asymmetry = None
+    asymmetry_se: AsymmetryError = None
+    asymmetry_significant: Asymmetric = None
+    asymmetry_status: Annotated[Verdict | None, "How far the asymmetry can be trusted"] = None
+    asymmetry_reasons: Annotated[str | None, "Reason codes behind that, joined by ';'"] = None
+    resolved_coherence_lf: Resolved = None
+    resolved_coherence_hf: Resolved = None
+    resolved_coherence_breath: Resolved = None
+    resolved_coherence_lf_threshold: Threshold = None
+    resolved_coherence_hf_threshold: Threshold = None
+    resolved_coherence_breath_threshold: Threshold = None
+    resolved_coherence_lf_significant: Significant = None
+    resolved_coherence_hf_significant: Significant = None
+    resolved_coherence_breath_significant: Significant = None
 
 
 SPECTRUM_STEP_HZ = 0.01
@@ -305,6 +329,12 @@ class Hourly:
     ins_coherence_hf: Coherence = None
     exp_coherence_lf: Coherence = None
     exp_coherence_hf: Coherence = None
+    order: Annotated[int | None, "Order of the windows in those six means: the commonest"] = None
+    asymmetry: Asymmetry = None
+    asymmetry_se: AsymmetryError = None
+    asymmetry_significant: Asymmetric = None
+    resolved_coherence_lf: Resolved = None
+    resolved_coherence_hf: Resolved = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -321,6 +351,11 @@ class PeriodMeans:
     vlf_mean: Coherence = None
     lf_mean: Coherence = None
     hf_mean: Coherence = None
+    asymmetry: Asymmetry = None
+    asymmetry_se: AsymmetryError = None
+    asymmetry_significant: Asymmetric = None
+    resolved_coherence_lf: Resolved = None
+    resolved_coherence_hf: Resolved = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -91,6 +91,10 @@ class RespSettings(Checked):
     piezo_corner_hz: Annotated[float, "Corner of the piezo's high-pass", Range(0.001, 5)] = 0.1
 
 
+class _Default(int):
+    """A number that the user did not choose."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class RollingSettings(Checked):
     """Gapped coherence on sliding windows (Fonseca)."""
@@ -98,19 +102,29 @@ class RollingSettings(Checked):
     window_s: Annotated[float, "Length of the window", Range(30, 3600)] = 300.0
     hop_s: Annotated[float, "Time between windows", Range(0.25, 3600)] = 5.0
     warmup_s: Annotated[float, "Signal needed for the first result", Range(30, 3600)] = 120.0
-    order: Order = 4
+    order: Order = _Default(4)
+    min_order: Annotated[
+        int,
+        "Lowest order that fast breathing steps down to; if `order` is set, that",
+        Range(1, MAX_ORDER),
+    ] = _Default(2)
     max_order: MaxOrder = 8
     estimator: Annotated[
-        Literal["strict", "crossing"], "'crossing' lets lags cross phases, for fast breathing"
+        Literal["strict", "crossing"], "'crossing' lets lags cross phases, and may reverse them"
     ] = "strict"
     lf_hz: Annotated[Band, "The LF band", BAND_HZ] = (0.05, 0.15)
     hf_hz: Annotated[Band, "The HF band", BAND_HZ] = (0.15, 0.5)
     highpass_hz: Annotated[float, "High-pass over each window", Range(0.005, 0.5)] = 0.05
     min_rows: Annotated[int, "Fewest rows that give a value", Range(20, 10_000)] = 60
-    refresh_s: Annotated[float, "Time between surrogate tests", Range(0.25, 3600)] = 60.0
+    refresh_s: Annotated[
+        float, "Time between tests, asymmetries and resolved fits", Range(0.25, 3600)
+    ] = 60.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        chosen = isinstance(self.order, int) and not isinstance(self.order, _Default)
+        if chosen and isinstance(self.min_order, _Default):
+            object.__setattr__(self, "min_order", self.order)
         for name in ("window_s", "hop_s", "warmup_s"):
             if getattr(self, name) % 0.25:
                 raise InputError(f"{name} must be a multiple of 0.25 s, the step of the series")

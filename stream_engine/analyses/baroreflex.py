@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.analyses.blocks import Block, BlockAnalysis
+from stream_engine.analyses.blocks import MARGIN_S, Block, BlockAnalysis
 from stream_engine.analyses.common import exceeding, reported
 from stream_engine.analyses.epochs import PEAK_STEP_HZ
+from stream_engine.analyses.pulses import EARLIEST_PULSE_S, paired
 from stream_engine.arrays import Flags, Floats
 from stream_engine.events import Baroreflex, Channel, Event
 from stream_engine.models import coupling
@@ -44,15 +45,14 @@ class BaroreflexAnalysis(BlockAnalysis):
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
         if self._series.next_signal(block.t[0], ("pressure",)) > block.t[-1]:
             return list
-        t, mmhg = self._series.systoles.between(block.t[0], block.t[-1])
-        interval = block.t.searchsorted(t) - 1
-        sap_mmhg = np.full(len(block.nn_ms), np.nan)
-        sap_mmhg[interval] = mmhg
-        sap_mmhg[np.bincount(interval, minlength=len(sap_mmhg)) > 1] = np.nan
-        return partial(self._analyse, block, sap_mmhg)
+        t, mmhg = self._series.systoles.between(block.t[0], block.t[-1] + MARGIN_S)
+        sap_mmhg = paired(block.t, t, mmhg)[:-1]
+        uncertainty_s = self._series.uncertainty_s(block.t[0], block.t[-1])
+        return partial(self._analyse, block, sap_mmhg, uncertainty_s)
 
-    def _analyse(self, block: Block, sap_mmhg: Floats) -> list[Event]:
+    def _analyse(self, block: Block, sap_mmhg: Floats, uncertainty_s: float) -> list[Event]:
         doubts, _ = block.screen()
+        doubts.add("alignment_unknown", withhold=uncertainty_s > EARLIEST_PULSE_S)
         doubts.add("no_pressure", withhold=not np.isfinite(sap_mmhg).any())
         for reason, points in (("too_many_bad_beats", block.nn_ms), ("poor_signal", sap_mmhg)):
             if not doubts.withheld:

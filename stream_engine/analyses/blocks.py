@@ -12,14 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_engine.analyses.common import Breaths, Doubts, Later, count_beats, count_breaths
+from stream_engine.analyses.common import Breaths, Doubts, Later, breaths_of, count_beats
 from stream_engine.arrays import Codes, Floats
 from stream_engine.events import Baroreflex, Channel, Epoch, Event, Granger
 from stream_engine.findings import TIME_DECIMALS
 from stream_engine.models import hrv
 from stream_engine.models.preprocess import bridge, detrend, finite_extent, sample_at
+from stream_engine.models.response import REACH
 from stream_engine.series import Series
-from stream_engine.settings import Settings
+from stream_engine.settings import RespKind, Settings
 from stream_engine.signals.stage import GRID_HZ
 
 BREAK_S = 5.0  # a longer silence ends a block early, rather than spoil the beats after it
@@ -73,7 +74,7 @@ class BlockAnalysis(ABC):
 
     @property
     def keep_from(self) -> float:
-        return self._after - MARGIN_S
+        return self._after - MARGIN_S - REACH / GRID_HZ
 
     def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
         while (block := self._next_block(until - MARGIN_S)) is not None:
@@ -90,7 +91,7 @@ class BlockAnalysis(ABC):
     def restore(self, events: Sequence[Event]) -> None:
         for event in events:
             if isinstance(event, self.result_type):
-                self._after = event.t
+                self._after = event.t - 10.0**-TIME_DECIMALS  # its last beat opens the next
 
     def work_ahead(self) -> bool:
         for _, job in self._waiting:
@@ -129,6 +130,8 @@ class BeatSeries:
     """Flow and RR beat by beat, detrended and without gaps; empty if withheld."""
 
     doubts: Doubts
+    timing: Doubts
+    """What else to doubt in a measure of direction."""
     heart_rate: float
     breaths: Breaths
     values: Floats
@@ -137,11 +140,12 @@ class BeatSeries:
     """Beats a second, which turns cycles a beat into hertz."""
 
 
-def beat_series(series: Series, block: Block) -> BeatSeries:
+def beat_series(series: Series, block: Block, kind: RespKind) -> BeatSeries:
     """Pair each interval with the flow at the beat that opens it, mending a few bad ones."""
     doubts, heart_rate = block.screen()
-    breaths = Breaths(*count_breaths(*series.phases_known(block.t[0], block.t[-1])))
+    breaths = breaths_of(series, block.t[0], block.t[-1], kind)
     doubts.screen_breathing(breaths, heart_rate)
+    timing = doubts.screen_timing(kind, series.uncertainty_s(block.t[0], block.t[-1]))
     if "irregular_rhythm" not in doubts.reasons:
         _screen_repairs(doubts, "too_many_bad_beats", block.nn_ms)
     if not doubts.withheld:
@@ -156,8 +160,9 @@ def beat_series(series: Series, block: Block) -> BeatSeries:
         spread = np.sqrt(np.vecdot(values, values) / len(rr_ms))[:, None]
         doubts.add("singular_fit", withhold=not spread.all())
         if not doubts.withheld:
-            return BeatSeries(doubts, heart_rate, breaths, values / spread, 1000 / rr_ms.mean())
-    return BeatSeries(doubts, heart_rate, breaths, np.empty((2, 0)), math.nan)
+            fs = 1000 / rr_ms.mean()
+            return BeatSeries(doubts, timing, heart_rate, breaths, values / spread, fs)
+    return BeatSeries(doubts, timing, heart_rate, breaths, np.empty((2, 0)), math.nan)
 
 
 def _screen_repairs(doubts: Doubts, reason: str, points: Floats) -> None:

@@ -1,36 +1,58 @@
 """Chance levels of the rolling coherences.
 
-Fewer rows mean more bias, so each phase gets its own levels: RR is shifted circularly against
-respiration, with the phase mask left on respiration. The INS-EXP difference is tested the other way
-round, by shifting the mask against both signals.
+Fewer rows mean more bias, so each phase gets its own levels. Each question has its own surrogates:
+
+    is the heart coupled to the breath?    RR shifted in time, with the mask left on respiration
+      ... to a regular breath?             hearts with their own variation only, since a shifted
+                                           copy of a metronome is the same metronome
+    does the heart lead the breath?        hearts that answer the real flow and never act on it
+    do INS and EXP coherence differ?       the mask shifted against both signals
 
 A test is set up on one window and used from `LEAD_S` later. Meanwhile the service can do
-the work at leisure, while the results stay a function of the samples alone.
+the work at leisure, while the results stay a function of the samples alone. Tests fall on fixed
+multiples of the interval, so a monitor that starts afresh soon has the same levels as an old one.
 """
 
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_engine.analyses.common import Later, reported
 from stream_engine.analyses.phase_fits import ANY_PHASE, PhaseFit
+from stream_engine.analyses.survey import LEAST_SHIFT_S, Survey, drifted
 from stream_engine.analyses.window import Signals, Window
 from stream_engine.arrays import Floats, Ints
 from stream_engine.models.closed_loop import phase_rows
 from stream_engine.models.coupling import BACKWARD, COHERENCE
+from stream_engine.models.hearts import on_grid, surrogate_intervals
 from stream_engine.models.least_squares import whole_rows
-from stream_engine.models.surrogates import circular_shifts, shifted_band_means, threshold
+from stream_engine.models.response import REACH
+from stream_engine.models.surrogates import (
+    band_means_of_each,
+    circular_shifts,
+    shifted_band_means,
+    threshold,
+)
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
-LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
 LEAD_S = 15.0  # lets a busy service spread out the tests of subjects that began together
-# Bias goes as 1/rows. Levels renew early after the first change, at once after the second.
-ROWS_DRIFT = 0.15
-ROWS_LOST = 0.25
-BREATH_RATE_DRIFT = 0.15
+ROWS_LOST = 0.25  # bias goes as 1/rows, and after this change the levels renew at once
+SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
+
+
+class Fitted(NamedTuple):
+    """A window with everything that was fitted to it."""
+
+    t: float
+    window: Window
+    fits: list[PhaseFit]
+    survey: Survey
+    table: Floats
+    edges: Ints
 
 
 @dataclass(frozen=True)
@@ -47,41 +69,47 @@ class PhaseLevels:
 class Levels:
     t: float
     breath_rate: float
+    regular: bool
     phases: dict[int, PhaseLevels]
     difference_thresholds: list[float | None]
+    resolved_thresholds: list[float | None]
+
+
+def falls_due(then: float, now: float, interval_s: float) -> bool:
+    """Whether a multiple of the interval lies after `then` and not after `now`."""
+    return math.isinf(then) or now // interval_s > then // interval_s
 
 
 class ChanceLevels:
     def __init__(self, settings: Settings) -> None:
         self.refresh_factor = 1
         self._settings = settings
-        self._levels = Levels(-math.inf, math.nan, {}, [])
+        self._levels = Levels(-math.inf, math.nan, False, {}, [], [])
         self._next: Later[Levels] | None = None
-        self._next_due = -math.inf
+        self._next_t = -math.inf
         rolling = settings.rolling
         self.lead_s = LEAD_S if rolling.hop_s <= LEAD_S < rolling.refresh_s else 0.0
 
-    def levels(
-        self, t: float, window: Window, fits: list[PhaseFit], table: Floats, edges: Ints
-    ) -> Levels:
+    def levels(self, fitted: Fitted) -> Levels:
         """The levels that hold for this window's fits."""
-        if self._next is not None and (t >= self._next_due or not all(map(self._covers, fits))):
+        t, interval_s = fitted.t, self._settings.rolling.refresh_s * self.refresh_factor
+        if self._next is not None and (t >= self._next_t + self.lead_s or not self._cover(fitted)):
             self._levels, self._next = self._next.result(), None
-        if self._next is None:
-            interval_s = self._settings.rolling.refresh_s * self.refresh_factor
-            age_s = t - self._levels.t
-            if not all(map(self._covers, fits)) or age_s >= interval_s + self.lead_s:
-                self._levels = _test(self._settings, t, window, fits, table, edges)
-            elif age_s >= interval_s or (self.refresh_factor == 1 and self._drifted(window, fits)):
-                self.prepare(t, window, fits, table, edges)
+        if not self._cover(fitted) or t - self._next_t >= interval_s + self.lead_s:
+            self._levels, self._next, self._next_t = _test(self._settings, fitted), None, t
+        elif falls_due(self._next_t, t, interval_s) or (
+            self._next is None and self.refresh_factor == 1 and self._drifted(fitted)
+        ):
+            self.prepare(fitted)
+            if not self.lead_s:
+                return self.levels(fitted)
         return self._levels
 
-    def prepare(
-        self, t: float, window: Window, fits: list[PhaseFit], table: Floats, edges: Ints
-    ) -> None:
+    def prepare(self, fitted: Fitted) -> None:
         """Set up a test on this window, for later ones."""
-        self._next = Later(partial(_test, self._settings, t, window, fits, table, edges))
-        self._next_due = t + self.lead_s
+        if self._next is not None:
+            self._levels = self._next.result()
+        self._next, self._next_t = Later(partial(_test, self._settings, fitted)), fitted.t
 
     def is_stale(self, t: float) -> bool:
         """Whether shedding load has kept the levels past their usual age."""
@@ -94,39 +122,73 @@ class ChanceLevels:
         self._next.result()
         return True
 
-    def _covers(self, fit: PhaseFit) -> bool:
-        known = self._levels.phases.get(fit.phase)
-        return (
-            known is not None
+    def _cover(self, fitted: Fitted) -> bool:
+        return all(
+            (known := self._levels.phases.get(fit.phase)) is not None
             and known.order == fit.order
             and fit.rows >= (1 - ROWS_LOST) * known.rows
+            for fit in fitted.fits
         )
 
-    def _drifted(self, window: Window, fits: list[PhaseFit]) -> bool:
-        return abs(window.breath_rate / self._levels.breath_rate - 1) > BREATH_RATE_DRIFT or any(
-            abs(fit.rows / self._levels.phases[fit.phase].rows - 1) > ROWS_DRIFT for fit in fits
+    def _drifted(self, fitted: Fitted) -> bool:
+        levels = self._levels
+        return (
+            fitted.survey.regular != levels.regular
+            or drifted(fitted.window.breath_rate, levels.breath_rate)
+            or any(drifted(fit.rows, levels.phases[fit.phase].rows) for fit in fitted.fits)
         )
 
 
-def _test(
-    settings: Settings, t: float, window: Window, fits: list[PhaseFit], table: Floats, edges: Ints
-) -> Levels:
+def _test(settings: Settings, fitted: Fitted) -> Levels:
+    t, window, fits, survey, table, edges = fitted
     signals = window.signals
     least = round(LEAST_SHIFT_S * GRID_HZ)
     shifts = circular_shifts(len(signals.flow), least, settings.surrogates, settings.seed)
+    shifted = partial(shifted_band_means, signals.flow, signals.rr_ms)
+    # With a lag in the sensor, the heart leads in the data, whatever it does in the body.
+    one_armed = None if window.timing.reasons else _hearts(settings, window, driven=True)
+    unmoved = _hearts(settings, window, driven=False) if survey.regular else None
+
+    def uncoupled(flow: Floats, order: int, fixed_rows: Floats, rr_rows: Floats) -> Floats:
+        if unmoved is not None:
+            return band_means_of_each(flow, unmoved, fixed_rows * rr_rows, order, table, edges)
+        return shifted_band_means(
+            flow, signals.rr_ms, fixed_rows, rr_rows, shifts, True, order, table, edges
+        )
+
     phases, masked = {}, {}
     for fit in fits:
-        shifted = partial(shifted_band_means, signals.flow, signals.rr_ms)
         flow_rows, rr_rows, mask_rows = _row_factors(signals, fit, settings.rolling.estimator)
-        uncoupled = shifted(flow_rows * mask_rows, rr_rows, shifts, True, fit.order, table, edges)
-        thresholds = reported(threshold(uncoupled[:, : BACKWARD + 1]))
-        mean = uncoupled[:, COHERENCE, :2].mean(axis=0)
-        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, thresholds, mean)
-        if fit.phase != ANY_PHASE and len(fits) == 3:
+        chance = uncoupled(signals.flow, fit.order, flow_rows * mask_rows, rr_rows)
+        chance = chance[:, : BACKWARD + 1]
+        chance[:, BACKWARD] = np.nan
+        if one_armed is not None:
+            rows = flow_rows * mask_rows * rr_rows
+            answering = band_means_of_each(signals.flow, one_armed, rows, fit.order, table, edges)
+            chance[:, BACKWARD] = answering[:, BACKWARD]
+        mean = chance[:, COHERENCE, :2].mean(axis=0)
+        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, reported(threshold(chance)), mean)
+        if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
             moved = shifted(flow_rows * rr_rows, mask_rows, shifts, False, fit.order, table, edges)
             masked[fit.phase] = moved[:, COHERENCE, :2] - mean
     difference = threshold(np.abs(masked[INS] - masked[EXP])) if masked else np.full(2, np.nan)
-    return Levels(t, window.breath_rate, phases, reported(difference))
+    flow_rows, rr_rows, _ = _row_factors(signals, survey.resolved, "strict")
+    chance = uncoupled(window.quiet_signals.flow, survey.resolved.order, flow_rows, rr_rows)
+    resolved = threshold(chance[:, COHERENCE])
+    return Levels(
+        t, window.breath_rate, survey.regular, phases, reported(difference), reported(resolved)
+    )
+
+
+def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | None:
+    """Surrogate RR series like the window's own, or None if it has no fitted response."""
+    if (response := window.response.result()) is None:
+        return None
+    beats = math.ceil(1000 * (window.length_s + 2 * SPARE_S) / response.mean_ms)
+    first, shape = REACH - SPARE_S * GRID_HZ, (settings.surrogates, beats)
+    rr_ms = surrogate_intervals(response, first, GRID_HZ, shape, settings.seed, driven=driven)
+    corner = settings.rolling.highpass_hz / GRID_HZ
+    return on_grid(rr_ms, -SPARE_S, len(window.signals.flow), GRID_HZ, corner)
 
 
 def _row_factors(signals: Signals, fit: PhaseFit, estimator: str) -> tuple[Floats, Floats, Floats]:

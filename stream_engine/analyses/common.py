@@ -9,6 +9,8 @@ import numpy as np
 from stream_engine.arrays import Codes, Floats
 from stream_engine.events import Verdict
 from stream_engine.jit import kernel
+from stream_engine.series import Series
+from stream_engine.settings import RespKind
 from stream_engine.signals.stage import APNOEA, ECTOPIC, EXP, INS, IRREGULAR, NORMAL
 
 T = TypeVar("T")
@@ -18,6 +20,8 @@ TIMING_NOISE_MS = 1.0  # beat times are about this accurate, so a smaller SDNN i
 LOW_SDNN_MS = 3.0
 FEWEST_BREATHS = 3
 SIGNIFICANT_DIGITS = 7
+PHASES_BLUR_S = 0.25  # a doubt in the channels' alignment as large as a sample of the series
+COUPLING_BLUR_S = 2.0  # twice the reach of the rolling model, whose coherence then falls
 
 
 class Doubts:
@@ -43,6 +47,12 @@ class Doubts:
             self.status = "withheld" if withhold else "caution"
             self.reasons = f"{self.reasons};{reason}" if self.reasons else reason
 
+    def joined(self, other: "Doubts") -> "Doubts":
+        both = Doubts(self)
+        for reason in other.reasons.split(";") if other.reasons else ():
+            both.add(reason, caution=True, withhold=other.withheld)
+        return both
+
     def grade(self, reason: str, share: float, limits: tuple[float, float]) -> None:
         """Caution if the share passes the first limit, and withhold if it passes the second."""
         self.add(reason, caution=share > limits[0], withhold=share > limits[1])
@@ -57,6 +67,18 @@ class Doubts:
         self.add("no_respiration", withhold=breaths.number < FEWEST_BREATHS)
         # The heart samples the breath once a beat, and what is faster than half that is aliased.
         self.add("breathing_too_fast", withhold=2 * breaths.rate > heart_rate)
+
+    def screen_timing(self, kind: RespKind, uncertainty_s: float) -> "Doubts":
+        """Judge the sensor and the alignment, and return the further doubts of anything that
+        depends on when, within a breath, the heart answers: phases, asymmetry and direction."""
+        derived, blurred = kind == "ecg", uncertainty_s > PHASES_BLUR_S
+        self.add("derived_respiration", caution=derived)
+        self.add("alignment_unknown", caution=blurred, withhold=uncertainty_s > COUPLING_BLUR_S)
+        timing = Doubts()
+        timing.add("sensor_lag", caution=kind == "thermistor")
+        timing.add("derived_respiration", withhold=derived)
+        timing.add("alignment_unknown", withhold=blurred)
+        return timing
 
 
 class Later(Generic[T]):
@@ -82,6 +104,15 @@ class Breaths(NamedTuple):
     rate: float
     ti_s: float
     te_s: float
+
+
+def breaths_of(series: Series, after: float, until: float, kind: RespKind) -> Breaths:
+    """Derived breathing has a rate, where the ECG shows one, but no phases."""
+    if kind != "ecg":
+        return Breaths(*count_breaths(*series.phases_known(after, until)))
+    rate = series.derived_rate(after, until)
+    number = 0 if math.isnan(rate) else max(FEWEST_BREATHS, round(rate * (until - after) / 60))
+    return Breaths(number, rate, math.nan, math.nan)
 
 
 @kernel

@@ -32,7 +32,8 @@ class EpochAnalysis(BlockAnalysis):
         super().__init__(series, settings, settings.hourly.beats)
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
-        return partial(self._analyse, block.span, beat_series(self._series, block))
+        beats = beat_series(self._series, block, self._settings.resp.kind)
+        return partial(self._analyse, block.span, beats)
 
     def _analyse(self, span: tuple[float, float], beats: BeatSeries) -> list[Event]:
         doubts, settings = beats.doubts, self._settings

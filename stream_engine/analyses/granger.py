@@ -2,26 +2,34 @@
 
 Departures from the paper: the order is chosen by AIC rather than by hand, and HF is centred on the
 rate of the detected breaths, since the printed search range excludes the paper's own paced rates.
+Its surrogates cut both arms, so the heart's effect on the breath is tested against our own instead.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from stream_engine.analyses.blocks import BeatSeries, Block, BlockAnalysis, beat_series
 from stream_engine.analyses.common import exceeding, reported
+from stream_engine.analyses.window import response_of
 from stream_engine.arrays import Floats
 from stream_engine.events import Event, Granger
 from stream_engine.models.coupling import band_midpoints
+from stream_engine.models.hearts import surrogate_intervals
 from stream_engine.models.least_squares import aic_order, solve, whole_rows
+from stream_engine.models.preprocess import bridge, detrend, sample_at
+from stream_engine.models.response import REACH
 from stream_engine.models.surrogates import iaaft, threshold
 from stream_engine.models.var import Var, strictly_causal
 from stream_engine.series import Series
 from stream_engine.settings import Settings
+from stream_engine.signals.stage import GRID_HZ
 
 STEP_CYCLES_PER_BEAT = 1 / 400
+BACKWARD = 2  # the place of `rr_to_resp` among the measures
 
 
 class GrangerAnalysis(BlockAnalysis):
@@ -31,43 +39,60 @@ class GrangerAnalysis(BlockAnalysis):
         super().__init__(series, settings, settings.granger.beats)
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
-        return partial(self._analyse, block.span, beat_series(self._series, block))
+        beats = beat_series(self._series, block, self._settings.resp.kind)
+        first = math.floor(block.t[0] * GRID_HZ) - REACH
+        count = math.floor(block.t[-1] * GRID_HZ) + 3 - first
+        return partial(self._analyse, block, beats, self._series.flow_on_grid(first, count), first)
 
-    def _analyse(self, span: tuple[float, float], beats: BeatSeries) -> list[Event]:
-        doubts = beats.doubts
+    def _analyse(self, block: Block, beats: BeatSeries, grid: Floats, first: int) -> list[Event]:
+        """`grid` is the 4 Hz flow around the block, from the index `first` on."""
+        settings, doubts = self._settings, beats.doubts.joined(beats.timing)
         if not doubts.withheld:
-            models, order = self._fit(*beats.values)
-            doubts.add("singular_fit", withhold=not np.isfinite(models.covariance[0]).all())
+            flow, rr = beats.values
+            models, order = self._fit(flow[None], rr[None])
+            doubts.add("singular_fit", withhold=not np.isfinite(models.covariance).all())
         if doubts.withheld:
-            return [Granger(*span, doubts.status, doubts.reasons)]
-        measures = self._integrals(models, beats)
-        values: list[Any] = reported(measures[0])
-        if self._settings.surrogates:
-            thresholds = reported(threshold(measures[1:]))
+            return [Granger(*block.span, doubts.status, doubts.reasons)]
+        values: list[Any] = reported(self._integrals(models, beats)[0])
+        if settings.surrogates:
+            scrambled = iaaft(rr, settings.surrogates, seed=settings.seed)
+            models, _ = self._fit(np.tile(flow, (len(scrambled), 1)), scrambled)
+            chance = self._integrals(models, beats)
+            chance[:, BACKWARD] = np.nan
+            if not beats.timing.reasons and (pairs := self._one_armed(block, grid, first)):
+                chance[:, BACKWARD] = self._integrals(self._fit(*pairs)[0], beats)[:, BACKWARD]
+            thresholds = reported(threshold(chance))
             values += thresholds + exceeding(values, thresholds)
         (breath_rate,) = reported(np.array([beats.breaths.rate]))
-        return [Granger(*span, doubts.status, doubts.reasons, order, breath_rate, *values)]
+        return [Granger(*block.span, doubts.status, doubts.reasons, order, breath_rate, *values)]
 
-    def _fit(self, flow: Floats, rr: Floats) -> tuple[Var, int]:
-        """The block's own model followed by one for each surrogate of RR, and the first's order.
+    def _one_armed(self, block: Block, grid: Floats, first: int) -> tuple[Floats, Floats] | None:
+        """Flow and RR, beat by beat, of hearts that answer the real flow and never act on it."""
+        if (response := response_of(grid, first, block.t[1:], block.nn_ms)) is None:
+            return None
+        settings, opening = self._settings, block.t[0] * GRID_HZ - first
+        shape = settings.surrogates, len(block.nn_ms)
+        rr_ms = surrogate_intervals(response, opening, GRID_HZ, shape, settings.seed, driven=True)
+        positions = opening + (rr_ms.cumsum(axis=1) - rr_ms) * GRID_HZ / 1000
+        return detrend(sample_at(bridge(grid), positions.clip(1, len(grid) - 3))), detrend(rr_ms)
+
+    def _fit(self, flows: Floats, targets: Floats) -> tuple[Var, int]:
+        """A model for each pair of rows, and the first one's order.
 
         Each surrogate chooses its own order. AIC favours orders at which coupling happens to look
         strong, and thresholds must have the same advantage.
         """
-        settings, granger = self._settings, self._settings.granger
-        targets = [rr]
-        if settings.surrogates:
-            targets += list(iaaft(rr, settings.surrogates, seed=settings.seed))
-        rows = partial(whole_rows, np.ones(len(rr), dtype=bool))
+        granger, pairs = self._settings.granger, list(zip(flows, targets, strict=True))
+        rows = cache(partial(whole_rows, np.ones(targets.shape[1], dtype=bool)))
         orders = [
             aic_order(flow, target, rows(granger.max_order), granger.max_order)
             if granger.order == "aic"
             else granger.order
-            for target in targets
+            for flow, target in pairs
         ]
         coefficients = np.zeros((len(targets), max(orders) + 1, 2, 2))
         residuals = np.empty((len(targets), 2))
-        for i, (target, order) in enumerate(zip(targets, orders, strict=True)):
+        for i, ((flow, target), order) in enumerate(zip(pairs, orders, strict=True)):
             coefficients[i, : order + 1], residuals[i] = solve(flow, target, rows(order), order)
         return strictly_causal(coefficients, residuals), orders[0]
 

@@ -16,17 +16,16 @@ import numpy as np
 
 from stream_engine.analyses.blocks import DELAY_S, POLL_S
 from stream_engine.analyses.common import Doubts, exceeding, reported
-from stream_engine.analyses.periods import BANDS, LOW_COVERAGE, period_means
+from stream_engine.analyses.periods import BANDS, HOUR_S, INHERITED, LOW_COVERAGE, period_means
+from stream_engine.analyses.window_means import WindowMeans
 from stream_engine.events import Channel, Epoch, Event, Hourly, Rolling
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 
-HOUR_S = 3600.0
 DAY_S = 24 * HOUR_S
 CLOSING_S = DELAY_S + POLL_S  # by then, every epoch that ended in the hour has been reported
 SLIVER_S = 1.0  # a recording that reaches less far into an hour gets no row for it
 PAPER_THRESHOLD = 0.5
-FEWEST_WINDOWS = 0.1  # share of an hour's windows; a mean of fewer does not describe the hour
 
 
 @dataclass
@@ -34,28 +33,7 @@ class _Hour:
     """What has been gathered for an hour that is still open."""
 
     epochs: list[Epoch] = field(default_factory=list)
-    sums: list[float] = field(default_factory=lambda: [0.0] * 8)
-    counts: list[int] = field(default_factory=lambda: [0] * 8)
-    windows: int = 0
-    withheld: Counter[str] = field(default_factory=Counter)
-
-    def add_window(self, window: Rolling) -> None:
-        self.windows += 1
-        values = [window.heart_rate, window.breath_rate]
-        for phase in (window.all, window.ins, window.exp):
-            values += phase.coherence_lf, phase.coherence_hf
-        for i, value in enumerate(values):
-            if value is not None:
-                self.sums[i] += value
-                self.counts[i] += 1
-        if window.all.status == "withheld":
-            self.withheld[window.all.reasons] += 1
-
-    def window_means(self) -> list[float | None]:
-        """Heart rate, breath rate, and LF and HF coherence of each phase."""
-        fewest = max(1, FEWEST_WINDOWS * self.windows)
-        counts = np.where(np.array(self.counts) >= fewest, self.counts, np.nan)
-        return reported(self.sums / counts)
+    windows: WindowMeans = field(default_factory=WindowMeans)
 
 
 class HourlyAnalysis:
@@ -64,6 +42,7 @@ class HourlyAnalysis:
     def __init__(self, series: Series, settings: Settings, start: float | None) -> None:
         self._series = series
         self._settings = settings.hourly
+        self._one_order = settings.rolling.order != "aic"
         self._start = start
         self._zone = ZoneInfo(settings.timezone)
         self._origin = 0.0
@@ -131,7 +110,7 @@ class HourlyAnalysis:
                 if self._index is not None and index < self._index:
                     continue
                 if isinstance(event, Rolling):
-                    self._open[index].add_window(event)
+                    self._open[index].windows.add(event)
                 else:
                     self._open[index].epochs.append(event)
 
@@ -141,12 +120,13 @@ class HourlyAnalysis:
         coverage = round(min(1.0, sum(e.t - e.t_start for e in usable) / HOUR_S), 4)
         doubts = Doubts()
         doubts.add("low_coverage", caution=coverage < LOW_COVERAGE, withhold=not usable)
-        causes = Counter(e.reasons for e in hour.epochs if e.status == "withheld") or hour.withheld
+        causes = Counter(e.reasons for e in hour.epochs if e.status == "withheld")
+        causes = causes or hour.windows.withheld
         if coverage < LOW_COVERAGE and causes:
             for reason in causes.most_common(1)[0][0].split(";"):
                 doubts.add(reason, caution=True, withhold=not usable)
-        heart_rate, breath_rate, *phases = hour.window_means()
-        values: list[Any] = [heart_rate, breath_rate, *_band_values(usable), *phases]
+        for reason in INHERITED:
+            doubts.add(reason, caution=any(reason in epoch.reasons for epoch in usable))
         row = Hourly(
             t,
             self._period(t),
@@ -155,7 +135,8 @@ class HourlyAnalysis:
             coverage,
             doubts.status,
             doubts.reasons,
-            *values,
+            **hour.windows.means(one_order=self._one_order),
+            **_band_values(usable),
         )
         self._last_day.append(row)
         while self._last_day[0].t < t - DAY_S + SLIVER_S:
@@ -170,19 +151,29 @@ class HourlyAnalysis:
         return "night" if (hour - begins) % 24 < (ends - begins) % 24 else "day"
 
 
-def _band_values(epochs: list[Epoch]) -> list[float | bool | None]:
+def _band_values(epochs: list[Epoch]) -> dict[str, Any]:
     """The fields of `Hourly` from `vlf_peak` to `hf_peak_above_half`.
 
     The mean of n independent epochs has their mean chance level, and a margin above it that is the
     root sum of squares of theirs, over n.
     """
     if not epochs:
-        return [None] * 18
+        return {}
     values, chance, level = (
         np.array([[getattr(epoch, band + suffix) for band in BANDS] for epoch in epochs], float)
         for suffix in ("", "_chance", "_threshold")
     )
     margin = np.sqrt(((level - chance) ** 2).sum(axis=0)) / len(epochs)
     means, thresholds = reported(values.mean(axis=0)), reported(chance.mean(axis=0) + margin)
-    flags = exceeding(means, thresholds[:3]) + exceeding(means, [PAPER_THRESHOLD] * 3)
-    return [*means, *thresholds, *flags]
+    peaks = BANDS[:3]
+    columns = (
+        ("", BANDS, means),
+        ("_threshold", BANDS, thresholds),
+        ("_significant", peaks, exceeding(means, thresholds[:3])),
+        ("_above_half", peaks, exceeding(means, [PAPER_THRESHOLD] * 3)),
+    )
+    return {
+        band + suffix: value
+        for suffix, bands, found in columns
+        for band, value in zip(bands, found, strict=True)
+    }

@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 from statistics import fmean
+from typing import Any
 
+from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.events import DayNight, Hourly, PeriodMeans
 
 BANDS = ("vlf_peak", "lf_peak", "hf_peak", "vlf_mean", "lf_mean", "hf_mean")
+RESOLVED = ("resolved_coherence_lf", "resolved_coherence_hf")
+INHERITED = ("derived_respiration", "alignment_unknown")  # cautions that no averaging removes
 LOW_COVERAGE = 0.5
+HOUR_S = 3600.0
 
 
 def period_means(hours: Sequence[Hourly]) -> DayNight:
@@ -21,13 +26,25 @@ def period_means(hours: Sequence[Hourly]) -> DayNight:
 
 def _means(hours: Sequence[Hourly]) -> PeriodMeans:
     usable = [hour for hour in hours if hour.status != "withheld"]
+    means: dict[str, Any] = _plain_means(hours, RESOLVED) | pool(
+        Estimate(hour.t, hour.t + HOUR_S, hour.asymmetry, hour.asymmetry_se)
+        for hour in hours
+        if hour.asymmetry is not None and hour.asymmetry_se is not None
+    )
     if not usable:
-        return PeriodMeans(0, 0.0, "withheld", "low_coverage")
-    means = {}
-    for band in BANDS:
-        values = [value for hour in usable if (value := getattr(hour, band)) is not None]
-        means[band] = round(fmean(values), 7) if values else None
+        return PeriodMeans(0, 0.0, "withheld", "low_coverage", **means)
+    means |= _plain_means(usable, BANDS)
     coverage = round(fmean(hour.coverage for hour in hours), 4)
-    if coverage < LOW_COVERAGE:
-        return PeriodMeans(len(usable), coverage, "caution", "low_coverage", **means)
-    return PeriodMeans(len(usable), coverage, "ok", "", **means)
+    reasons = ["low_coverage"] * (coverage < LOW_COVERAGE)
+    reasons += [reason for reason in INHERITED if any(reason in hour.reasons for hour in usable)]
+    return PeriodMeans(
+        len(usable), coverage, "caution" if reasons else "ok", ";".join(reasons), **means
+    )
+
+
+def _plain_means(hours: Sequence[Hourly], names: Sequence[str]) -> dict[str, float | None]:
+    means = {}
+    for name in names:
+        values = [value for hour in hours if (value := getattr(hour, name)) is not None]
+        means[name] = round(fmean(values), 7) if values else None
+    return means

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_engine.analyses.common import round_significant
-from stream_engine.analyses.window import Signals
+from stream_engine.analyses.window import Signals, Window
 from stream_engine.arrays import Codes, Flags, Floats, Ints
 from stream_engine.jit import kernel, summing_kernel
 from stream_engine.models.coupling import (
@@ -23,6 +23,7 @@ from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
 ANY_PHASE = -1
 FITTED_PHASES = (ANY_PHASE, INS, EXP)
+RESOLVED_ORDER = 16  # 4 s, a whole breath: enough to keep its peak out of the other band
 BAND_STEP_HZ = 0.005  # a quarter of the narrowest coherence peak that low orders produce
 
 
@@ -33,7 +34,7 @@ class Bands:
         highest = settings.max_order if settings.order == "aic" else settings.order
         bands = [settings.lf_hz, settings.hf_hz, (0.0, 0.0)]
         frequencies, self.edges = band_midpoints(bands, BAND_STEP_HZ)
-        self._table = lag_table(frequencies / GRID_HZ, highest)
+        self._table = lag_table(frequencies / GRID_HZ, max(highest, RESOLVED_ORDER))
 
     def table(self, breath_rate: float) -> Floats:
         return _with_last_frequency(self._table, breath_rate / 60 / GRID_HZ)
@@ -64,14 +65,36 @@ class PhaseFit:
         return len(self.measures) > 0 and math.isfinite(self.residuals[1])
 
 
-def fit_phase(
-    signals: Signals, phase: int, settings: RollingSettings, table: Floats, edges: Ints, dry: bool
-) -> PhaseFit:
-    """Fit one phase, or with `dry` only count its rows."""
-    strict = settings.estimator == "strict"
-    order = _aic_order(signals, phase, settings) if settings.order == "aic" else settings.order
-    fewest = sys.maxsize if dry else _fewest_rows(settings, order)
-    return PhaseFit(phase, order, *_fit(*signals, phase, order, strict, fewest, table, edges))
+def fit_phases(
+    window: Window, settings: RollingSettings, table: Floats, edges: Ints
+) -> list[PhaseFit]:
+    """ALL, INS and EXP. Where the window cannot support a fit, only its rows are counted.
+
+    If a phase is too short, all three step down to the first order that leaves both enough rows:
+    values of different orders cannot be compared.
+    """
+    signals, strict = window.signals, settings.estimator == "strict"
+    phased = not (window.doubts.withheld or window.timing.withheld)
+
+    def fit(phase: int, order: int) -> PhaseFit:
+        wanted = not window.doubts.withheld if phase == ANY_PHASE else phased
+        fewest = _fewest_rows(settings, order) if wanted else sys.maxsize
+        return PhaseFit(phase, order, *_fit(*signals, phase, order, strict, fewest, table, edges))
+
+    if settings.order == "aic":
+        return [fit(phase, _aic_order(signals, phase, settings)) for phase in FITTED_PHASES]
+    highest = int(settings.order)
+    for order in range(highest, settings.min_order - 1, -1) if phased else ():
+        ins, exp = fit(INS, order), fit(EXP, order)
+        if len(ins.measures) and len(exp.measures):
+            return [fit(ANY_PHASE, order), ins, exp]
+    return [fit(phase, highest) for phase in FITTED_PHASES]
+
+
+def fit_resolved(signals: Signals, table: Floats, edges: Ints) -> PhaseFit:
+    """All samples at an order that no phase could take."""
+    order, fewest = RESOLVED_ORDER, 2 * ROWS_PER_LAG * RESOLVED_ORDER
+    return PhaseFit(ANY_PHASE, order, *_fit(*signals, ANY_PHASE, order, True, fewest, table, edges))
 
 
 @kernel

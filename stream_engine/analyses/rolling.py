@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from stream_engine.analyses.chance import ChanceLevels, Levels
+from stream_engine.analyses.chance import ChanceLevels, Fitted, Levels, falls_due
 from stream_engine.analyses.common import (
     Doubts,
     exceeding,
     reported,
     without_nan,
 )
-from stream_engine.analyses.phase_fits import ANY_PHASE, FITTED_PHASES, Bands, PhaseFit, fit_phase
+from stream_engine.analyses.phase_fits import ANY_PHASE, Bands, PhaseFit, fit_phases
+from stream_engine.analyses.pooling import is_asymmetric
+from stream_engine.analyses.survey import Survey, survey
 from stream_engine.analyses.window import START_UP_S, Window, cut_window
+from stream_engine.arrays import Floats
 from stream_engine.events import (
     SPECTRUM_POINTS,
     SPECTRUM_STEP_HZ,
@@ -31,13 +34,13 @@ from stream_engine.models.coupling import (
 )
 from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
-from stream_engine.signals.stage import EXP, GRID_HZ, INS, MAX_LAG_S
-
-Wide = TypeVar("Wide", Rolling, PhaseResult)
+from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
 THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
 HISTORY_MARGIN_S = 10.0
 END_TOLERANCE_S = 1e-3
+BANDS = ("lf", "hf", "breath")
+UNDIRECTED = 1 + len(BANDS)  # of a fit's measures: the pole radius and the plain coherences
 SPECTRUM_TABLE = lag_table(np.arange(SPECTRUM_POINTS) * SPECTRUM_STEP_HZ / GRID_HZ, MAX_ORDER)
 
 
@@ -47,7 +50,9 @@ class RollingAnalysis:
     def __init__(self, series: Series, settings: Settings, *, spectra: bool) -> None:
         self.chance = ChanceLevels(settings)
         self._series = series
+        self._everything = settings
         self._settings = settings.rolling
+        self._survey: Survey | None = None
         self._tested = settings.surrogates > 0
         self._spectra = spectra
         self._bands = Bands(settings.rolling)
@@ -86,65 +91,129 @@ class RollingAnalysis:
         return self.chance.work_ahead()
 
     def _analyse(self, t: float) -> list[Event]:
-        window = cut_window(self._series, t, self._settings)
+        window = cut_window(self._series, t, self._everything)
         if "warming_up" in window.doubts.reasons and window.doubts.withheld:
             self.ready_at = max(window.ready_at, self._first)
+        elif t >= self._first:
+            self.ready_at = min(self.ready_at, t)
         table, edges = self._bands.table(window.breath_rate), self._bands.edges
-        fits = [
-            fit_phase(window.signals, phase, self._settings, table, edges, window.doubts.withheld)
-            for phase in FITTED_PHASES
-        ]
+        fits = fit_phases(window, self._settings, table, edges)
         solved = [fit for fit in fits if fit.solved]
+        found = levels = None
+        if solved:
+            found = self._surveyed(t, window, fits[0].rows, table)
+            fitted = Fitted(t, window, solved, found, table, edges)
+            if t < self._first:
+                self.chance.prepare(fitted)
+            elif self._tested:
+                levels = self.chance.levels(fitted)
+                window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
+            window.doubts.add("regular_breathing", caution=found.regular)
         if t < self._first:
-            self.chance.prepare(t, window, solved, table, edges)
+            self._survey = None  # so that no value depends on whether there are tests
             return []
-        levels = None
-        if self._tested and solved:
-            levels = self.chance.levels(t, window, solved, table, edges)
-            window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
-        every, ins, exp = [self._phase_result(t, fit, window, levels) for fit in fits]
-        rest: list[Any] = reported(window.context) + _difference(ins, exp, levels)
-        events: list[Event] = [
-            _assemble(Rolling, t, window.length_s, self._settings.estimator, every, ins, exp, *rest)
-        ]
-        if self._spectra:
-            events += (_spectrum(t, fit) for fit in solved)
-        return events
+        spilled = self._spilled(window.breath_rate) if found and found.regular else []
+        every, ins, exp = [self._phase_result(fit, window, levels, spilled) for fit in fits]
+        context: list[Any] = reported(window.context)
+        row = Rolling(
+            t,
+            window.length_s,
+            self._settings.estimator,
+            every,
+            ins,
+            exp,
+            *context,
+            **_difference(ins, exp, levels),
+            **_asymmetry(window, found),
+            **_resolved(found, levels),
+        )
+        return [row, *(_spectrum(t, fit) for fit in solved if self._spectra)]
+
+    def _surveyed(self, t: float, window: Window, rows: int, table: Floats) -> Survey:
+        last = self._survey
+        if (
+            last is None
+            or falls_due(last.t, t, self._settings.refresh_s)
+            or not last.describes(rows, window.breath_rate)
+        ):
+            last = self._survey = survey(t, window, rows, table, self._bands.edges)
+        return last
+
+    def _spilled(self, breath_rate: float) -> list[int]:
+        """The bands that hold none of a regular breath, but only what a low order spreads there."""
+        bands = self._settings.lf_hz, self._settings.hf_hz
+        return [i for i, (low, high) in enumerate(bands) if not low <= breath_rate / 60 <= high]
 
     def _phase_result(
-        self, t: float, fit: PhaseFit, window: Window, levels: Levels | None
+        self, fit: PhaseFit, window: Window, levels: Levels | None, spilled: list[int]
     ) -> PhaseResult:
-        doubts = Doubts(window.doubts)
+        settings, phased = self._settings, fit.phase != ANY_PHASE
+        doubts = window.phase_doubts if phased else Doubts(window.doubts)
         if not doubts.withheld:
-            thin = fit.rows < THIN_ROWS * self._settings.min_rows
+            thin = fit.rows < THIN_ROWS * settings.min_rows
             doubts.add("too_few_rows", caution=thin, withhold=not len(fit.measures))
-            if t > self._series.sensor_doubted_t + MAX_LAG_S:
-                doubts.add("sensor_doubt", caution=fit.phase != ANY_PHASE)
+            doubts.add("reduced_order", caution=settings.order not in ("aic", fit.order))
+            doubts.add("crossing_estimator", caution=phased and settings.estimator == "crossing")
         if not fit.solved:
             doubts.add("singular_fit", withhold=not doubts.withheld)
-            return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows)
+            return PhaseResult(doubts.status, doubts.reasons, fit.rows)
         values: list[Any] = without_nan(fit.measures)
+        if window.timing.withheld:
+            values[UNDIRECTED:] = [None] * (len(values) - UNDIRECTED)
         if levels is not None:
-            thresholds = levels.phases[fit.phase].thresholds
+            thresholds = [
+                None if value is None or i % len(BANDS) in spilled else level
+                for i, (value, level) in enumerate(
+                    zip(values[1:], levels.phases[fit.phase].thresholds, strict=False)
+                )
+            ]
             values += thresholds + exceeding(values[1:], thresholds)
-        return _assemble(PhaseResult, doubts.status, doubts.reasons, fit.rows, fit.order, *values)
+        return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, *values)
 
 
-def _assemble(kind: type[Wide], *values: Any) -> Wide:
-    """`kind(*values)`, several times sooner: a frozen class sets each of its fields by a call."""
-    event = object.__new__(kind)
-    event.__dict__.update(zip(kind.__match_args__, values, strict=False))
-    return event
+def _with_tests(
+    names: list[str], values: list[float | None], levels: list[float | None] | None
+) -> dict[str, Any]:
+    """Values under their names, with their thresholds and whether their size passes those."""
+    fields: dict[str, Any] = dict(zip(names, values, strict=True))
+    for name, value, level in zip(names, values, levels or (), strict=False):
+        if value is not None and level is not None:
+            fields[f"{name}_threshold"], fields[f"{name}_significant"] = level, abs(value) > level
+    return fields
 
 
-def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> list[Any]:
-    """The last six fields of `Rolling`, or none if they cannot be had."""
+def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> dict[str, Any]:
     if levels is None or "withheld" in (ins.status, exp.status):
-        return []
+        return {}
     raw = np.array([[p.coherence_lf, p.coherence_hf] for p in (ins, exp)], dtype=float)
     corrected = (raw[0] - levels.phases[INS].mean) - (raw[1] - levels.phases[EXP].mean)
-    thresholds = levels.difference_thresholds
-    return [*reported(corrected), *thresholds, *exceeding(reported(abs(corrected)), thresholds)]
+    names = ["ins_exp_difference_lf", "ins_exp_difference_hf"]
+    return _with_tests(names, reported(corrected), levels.difference_thresholds)
+
+
+def _asymmetry(window: Window, found: Survey | None) -> dict[str, Any]:
+    doubts = window.phase_doubts
+    if not doubts.withheld:
+        doubts.add("too_few_rows", withhold=found is None)
+        doubts = doubts.joined(found.asymmetry_doubts) if found else doubts
+    fields: dict[str, Any] = {
+        "asymmetry_status": doubts.status,
+        "asymmetry_reasons": doubts.reasons,
+    }
+    if found and not doubts.withheld:
+        value, se = reported(found.asymmetry)
+        fields.update(
+            asymmetry=value, asymmetry_se=se, asymmetry_significant=is_asymmetric(value, se)
+        )
+    return fields
+
+
+def _resolved(found: Survey | None, levels: Levels | None) -> dict[str, Any]:
+    if found is None or not found.resolved.solved:
+        return {}
+    names = [f"resolved_coherence_{band}" for band in BANDS]
+    values = without_nan(found.resolved.measures[1:UNDIRECTED])
+    return _with_tests(names, values, levels.resolved_thresholds if levels else None)
 
 
 def _spectrum(t: float, fit: PhaseFit) -> Spectrum:

@@ -1,23 +1,26 @@
 """One sliding window: its 4 Hz series, its context values, and whether they can be trusted."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.common import Breaths, Doubts, count_beats, count_breaths
+from stream_engine.analyses.common import Breaths, Doubts, Later, breaths_of, count_beats
 from stream_engine.arrays import Codes, Flags, Floats
 from stream_engine.jit import kernel
 from stream_engine.models import hrv
 from stream_engine.models.preprocess import (
     bridge,
+    detrend,
     finite_extent,
     highpass_pair,
     spline_on_grid,
 )
+from stream_engine.models.response import REACH, Response, fit_response
 from stream_engine.series import Series
-from stream_engine.settings import RollingSettings
-from stream_engine.signals.stage import GRID_HZ, UNKNOWN
+from stream_engine.settings import RollingSettings, Settings
+from stream_engine.signals.stage import GRID_HZ, MAX_LAG_S, UNKNOWN
 
 SPLINE_LEAD_S = 5.0  # beats before the window, so that the spline's free end lies outside it
 START_UP_S = 10.0  # the detectors' own settling, which does not count against a full window
@@ -45,26 +48,48 @@ class Window(NamedTuple):
     ready_at: float
     """When the signal in it will be long enough for a value, if it goes on."""
     doubts: Doubts
+    timing: Doubts
+    """What else to doubt in phases, asymmetry and direction."""
+    polarity_doubted: bool
     signals: Signals
+    flow: Floats
+    """Before the high-pass."""
     breath_rate: float
     context: Floats
     """The fields of `Rolling` from `heart_rate` to `te_s`."""
+    response: Later[Response | None]
+    """Its flow begins `REACH` samples before the window."""
+
+    @property
+    def phase_doubts(self) -> Doubts:
+        """The doubts of whatever tells inflow from outflow."""
+        doubts = self.doubts.joined(self.timing)
+        doubts.add("sensor_doubt", caution=self.polarity_doubted)
+        return doubts
+
+    @property
+    def quiet_signals(self) -> Signals:
+        """The signals with flow only detrended. A regular breath has nothing else at low
+        frequencies, so there a high order would find the ringing of the high-pass in both."""
+        return self.signals._replace(flow=detrend(bridge(self.flow)))
 
 
-def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
+def cut_window(series: Series, t: float, everything: Settings) -> Window:
     """The window of the samples before `t`, from nothing later than `t`."""
+    settings = everything.rolling
     start = max(0.0, t - settings.window_s)
     first, count = round(start * GRID_HZ), round((t - start) * GRID_HZ)
     beat_t, rr_ms, nn_ms, label = series.beats.between(start - SPLINE_LEAD_S, t)
     rr = spline_on_grid(beat_t, nn_ms, first, count, GRID_HZ)
     bridged_rr = bridge(rr)
-    flow = series.flow_on_grid(first, count)
+    longer_flow = series.flow_on_grid(first - REACH, count + REACH)
+    flow = longer_flow[REACH:]
     change_t, change_phase = series.phases_known(start, t)
 
     inside = int(beat_t.searchsorted(start, "right"))
     heart_rate, ecg_s, bad_share, irregular_share = count_beats(rr_ms[inside:], label[inside:])
     mean_nn_ms, sdnn_ms, rmssd_ms = hrv.time_domain(nn_ms[inside:])
-    breaths = Breaths(*count_breaths(change_t, change_phase))
+    breaths = breaths_of(series, start, t, everything.resp.kind)
 
     doubts = Doubts()
     ecg_from = resp_from = t
@@ -94,13 +119,31 @@ def cut_window(series: Series, t: float, settings: RollingSettings) -> Window:
         breaths = Breaths(0, math.nan, math.nan, math.nan)
     outside = breaths.rate < 60 * settings.lf_hz[0] or breaths.rate > 60 * settings.hf_hz[1]
     doubts.add("breathing_outside_band", caution=outside)
+    timing = doubts.screen_timing(everything.resp.kind, series.uncertainty_s(start, t))
 
     corner = settings.highpass_hz / GRID_HZ
     phase = _phase_on_grid(change_t, change_phase, first, count)
     signals = Signals(*_filtered(flow, rr, bridged_rr, corner), phase)
     ready_at = max(ecg_from, resp_from) + min(settings.warmup_s, settings.window_s) - START_UP_S
     context = np.array([heart_rate, breaths.rate, *variability, breaths.ti_s, breaths.te_s])
-    return Window(t - start, ready_at, doubts, signals, breaths.rate, context)
+    respond = partial(response_of, longer_flow, first - REACH, beat_t[inside:], nn_ms[inside:])
+    return Window(
+        length_s=t - start,
+        ready_at=ready_at,
+        doubts=doubts,
+        timing=timing,
+        polarity_doubted=t > series.sensor_doubted_t + MAX_LAG_S,
+        signals=signals,
+        flow=flow,
+        breath_rate=breaths.rate,
+        context=context,
+        response=Later(respond),
+    )
+
+
+def response_of(flow: Floats, first: int, beat_t: Floats, nn_ms: Floats) -> Response | None:
+    """The response of the intervals that end at `beat_t` to flow from grid index `first` on."""
+    return fit_response(flow, (beat_t - nn_ms / 2000) * GRID_HZ - first, nn_ms)
 
 
 def _screen_signal(

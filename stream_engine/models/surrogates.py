@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats, Ints
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 from stream_engine.models.coupling import MEASURES, band_means
 from stream_engine.models.least_squares import solve
 
@@ -63,11 +63,28 @@ def shifted_band_means(
             rows[t] = fixed_rows[t] * moved_rows[t]
         moved = twice[shift : shift + n] if move_target else target
         coefficients, residuals = solve(driver, moved, rows, order)
-        found = band_means(coefficients, residuals, table, edges)
-        for measure in range(MEASURES):
-            for band in range(len(edges) - 1):
-                means[index, measure, band] = found[measure, band]
+        _put(means[index], band_means(coefficients, residuals, table, edges))
     return means
+
+
+@kernel
+def band_means_of_each(
+    driver: Floats, targets: Floats, rows: Floats, order: int, table: Floats, edges: Ints
+) -> Floats:
+    """`band_means` for the driver with each row of `targets`."""
+    means = np.empty((len(targets), MEASURES, len(edges) - 1))
+    for index in range(len(targets)):
+        coefficients, residuals = solve(driver, targets[index], rows, order)
+        _put(means[index], band_means(coefficients, residuals, table, edges))
+    return means
+
+
+@subkernel
+def _put(into: Floats, values: Floats) -> None:
+    """`into[:] = values`, which takes numba seconds to compile."""
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            into[i, j] = values[i, j]
 
 
 def threshold(surrogates: Floats) -> Floats:

@@ -39,13 +39,13 @@ EstimatorFlag = Annotated[
     Estimator | None,
     typer.Option(
         "--estimator",
-        help="'crossing' lets lags cross breath phases, for fast breathing.",
+        help="'crossing' lets lags cross breath phases, and may reverse INS and EXP.",
         show_default="strict",
     ),
 ]
 OrderFlag = Annotated[
     str | None,
-    typer.Option("--order", metavar="N|aic", help="Order of the rolling model.", show_default="4"),
+    typer.Option("--order", metavar="N|aic", help="Order of the rolling model.", show_default="4, or less for fast breathing"),
 ]
 
 
@@ -82,9 +82,12 @@ def with_flags(
     order: str | None = None,
 ) -> Settings:
     """The settings, changed by those flags that were given."""
+    rolling = _given(estimator=estimator, order=_order(order))
+    if isinstance(rolling.get("order"), int):
+        rolling["min_order"] = rolling["order"]
     return replace(
         settings,
         resp=replace(settings.resp, **_given(kind=resp_kind, invert=invert_resp or None)),
-        rolling=replace(settings.rolling, **_given(estimator=estimator, order=_order(order))),
+        rolling=replace(settings.rolling, **rolling),
         **_given(surrogates=surrogates, timezone=timezone),
     )

@@ -56,6 +56,14 @@ def load_settings(path: Path) -> Settings:
     return load_config(path).analysis
 
 
+def states(path: Path, *keys: str) -> bool:
+    """Whether the file itself gives the key, as in `states(path, "analysis", "timezone")`."""
+    node: Any = _read(path)
+    for key in keys:
+        node = node.get(key) if isinstance(node, dict) else None
+    return node is not None
+
+
 def json_schema() -> dict[str, Any]:
     """The JSON Schema of the file, for editors."""
     return TypeAdapter(_twin(Config)).json_schema()

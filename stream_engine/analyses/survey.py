@@ -1,0 +1,73 @@
+"""What a window shows beyond the paper's three fits: asymmetry, resolved coherence and regularity.
+
+These change slowly and cost more than a hop, so they are renewed with the tests of chance, and
+sooner when the window has changed much.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_engine.analyses.common import Doubts
+from stream_engine.analyses.phase_fits import PhaseFit, fit_resolved
+from stream_engine.analyses.pooling import MODEL_ERROR
+from stream_engine.analyses.window import Signals, Window
+from stream_engine.arrays import Floats, Ints
+from stream_engine.signals.stage import GRID_HZ
+
+LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
+REGULAR = 0.6  # the persistence from which a shifted copy of the breath is still the same breath
+DRIFT = 0.15  # in rows or breathing rate; bias goes as 1/rows
+LEAST_STRENGTH = 2.0  # with no response at all, its asymmetry has no meaning
+LARGEST_ERROR = 1.0  # the index runs from -1 to 1
+LARGEST_REGULAR_ERROR = 0.25  # when breaths are alike, a larger error comes with a bias as large
+
+
+@dataclass(frozen=True)
+class Survey:
+    t: float
+    rows: int
+    breath_rate: float
+    regular: bool
+    resolved: PhaseFit
+    asymmetry: Floats
+    """The index and its standard error."""
+    asymmetry_doubts: Doubts
+
+    def describes(self, rows: int, breath_rate: float) -> bool:
+        return not (drifted(rows, self.rows) or drifted(breath_rate, self.breath_rate))
+
+
+def drifted(now: float, then: float) -> bool:
+    return abs(now / then - 1) > DRIFT
+
+
+def survey(t: float, window: Window, rows: int, table: Floats, edges: Ints) -> Survey:
+    regular = persistence(window.signals) > REGULAR
+    doubts, asymmetry = Doubts(), np.full(2, np.nan)
+    if response := window.response.result():
+        asymmetry = np.array([response.asymmetry, math.hypot(response.asymmetry_se, MODEL_ERROR)])
+        doubts.add("weak_response", withhold=response.strength < LEAST_STRENGTH)
+        if not doubts.withheld:
+            largest = LARGEST_REGULAR_ERROR if regular else LARGEST_ERROR
+            cause = "regular_breathing" if regular else "weak_response"
+            doubts.add(cause, withhold=response.asymmetry_se > largest)
+    else:
+        doubts.add("too_few_rows", withhold=True)
+    resolved = fit_resolved(window.quiet_signals, table, edges)
+    return Survey(t, rows, window.breath_rate, regular, resolved, asymmetry, doubts)
+
+
+def persistence(signals: Signals) -> float:
+    """How far the breath keeps its phase over the shifts of a test: near 1 for a ventilator.
+
+    This is the root mean square of the flow's autocorrelation over those shifts, against that of
+    a pure tone. Free breathing gives about 0.25.
+    """
+    flow, count = signals.flow * signals.usable[0], len(signals.flow)
+    size = 2 ** math.ceil(math.log2(1.5 * count))
+    lags = slice(min(round(LEAST_SHIFT_S * GRID_HZ), count // 4), count // 2)
+    products, pairs = np.fft.irfft(np.abs(np.fft.rfft([flow, signals.usable[0]], size)) ** 2)
+    covariance = products[lags] / np.maximum(pairs[lags], count / 8)
+    return float(np.sqrt(2 * np.mean(covariance**2)) * pairs[0] / products[0])
