@@ -95,6 +95,9 @@ class _Default(int):
     """A number that the user did not choose."""
 
 
+PAPER_ORDER, LOWEST_ORDER = _Default(4), _Default(2)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RollingSettings(Checked):
     """Gapped coherence on sliding windows (Fonseca)."""
@@ -102,12 +105,12 @@ class RollingSettings(Checked):
     window_s: Annotated[float, "Length of the window", Range(30, 3600)] = 300.0
     hop_s: Annotated[float, "Time between windows", Range(0.25, 3600)] = 5.0
     warmup_s: Annotated[float, "Signal needed for the first result", Range(30, 3600)] = 120.0
-    order: Order = _Default(4)
+    order: Order = PAPER_ORDER
     min_order: Annotated[
         int,
         "Lowest order that fast breathing steps down to; if `order` is set, that",
         Range(1, MAX_ORDER),
-    ] = _Default(2)
+    ] = LOWEST_ORDER
     max_order: MaxOrder = 8
     estimator: Annotated[
         Literal["strict", "crossing"], "'crossing' lets lags cross phases, and may reverse them"

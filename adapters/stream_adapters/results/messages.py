@@ -4,8 +4,7 @@ import json
 import time
 from datetime import tzinfo
 
-from stream_adapters.results.records import iso_time
-from stream_adapters.results.records import message
+from stream_adapters.results.records import iso_time, message
 from stream_engine.events import Event, Notice
 from stream_engine.ports import Batch, SubjectStatus
 

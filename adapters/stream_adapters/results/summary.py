@@ -2,6 +2,7 @@
 
 A mean is over the windows or blocks that have the value, and the number of those stands beside it.
 The mean of a `_significant` flag is the share of tests that passed, and is named `_share`.
+Fits of different orders cannot be compared, so the phases' means are of the commonest order alone.
 """
 
 import textwrap
@@ -10,13 +11,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
-from stream_adapters.results.records import KIND_OF
-from stream_adapters.results.records import SCHEMA_VERSION
-from stream_adapters.results.records import iso_time
+from stream_adapters.host.text import printable
+from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, iso_time
+from stream_adapters.results.reflex import reflex_sentence
 from stream_adapters.results.store import Results
 from stream_adapters.results.store.layout import value_type
-from stream_adapters.host.text import printable
-from stream_engine.analyses.periods import period_means
+from stream_engine.analyses.periods import RESOLVED, period_means
+from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.events import REASONS, Baroreflex, Epoch, Granger, Hourly, Rolling
 
 Summary: TypeAlias = dict[str, Any]
@@ -27,14 +28,17 @@ HOURLY_BANDS = ("vlf", "lf", "hf")
 PERIODS = ("whole", "night", "day")
 MAX_WARNINGS = 20
 NOTABLE_SHARE = 0.1  # fewer windows than this can hardly move a mean
-_NOT_AVERAGED = ("t", "t_start", "window_s")
+_NOT_AVERAGED = ("t", "t_start", "window_s", "asymmetry", "asymmetry_se")
+_OVER_WINDOWS = ("asymmetry", "asymmetry_se", "asymmetry_significant", *RESOLVED)
 TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
 """In SQL, the intervals that are the heart's own and not a detector's mistake."""
 
 
 def summarise(results: Results) -> Summary:
     header = results.header
-    periods = _periods(results)
+    periods, rolling = _periods(results), _rolling(results)
+    # The windows themselves say more than their hours, and exist before the first hour has closed.
+    periods["whole"] |= {name: rolling[name] for name in _OVER_WINDOWS}
     summary = {
         "schema": f"cardioresp/summary/{SCHEMA_VERSION}",
         "version": header.version,
@@ -54,12 +58,14 @@ def summarise(results: Results) -> Summary:
             heart_rate=f"60000 / avg({TRUE_RR_MS})",
         ),
         "breaths": _row(results, "breaths", count="count(*)", breath_rate="60 / avg(t_end - t)"),
-        "rolling": _rolling(results),
+        "rolling": rolling,
         "epochs": _blocks(results, Epoch),
         "granger": _blocks(results, Granger),
         "baroreflex": _blocks(results, Baroreflex),
         "warnings": _warnings(results),
     }
+    if header.settings.resp.kind == "ecg":  # which gives a rate, but no single breaths
+        summary["breaths"] = {"count": None, "breath_rate": rolling["breath_rate"]}
     summary["no_coherence"] = _why_no_coherence(summary, results)
     return summary | {"settings": asdict(header.settings)}
 
@@ -101,7 +107,19 @@ def _rolling(results: Results) -> dict[str, Any]:
         f"ins_exp_raw_difference_{band}": f"avg(ins_coherence_{band} - exp_coherence_{band})"
         for band in BANDS
     }
-    flat = _row(results, "rolling", windows="count(*)", **_means(results, Rolling), **paired)
+    means = _means(results, Rolling) | paired
+    orders = _orders(results)
+    order = max(orders, key=lambda order: (orders[order], order), default=None)
+    if len(orders) > 1:
+        means = {
+            name: f"{sql} FILTER (WHERE all_order = {order})"
+            if name.startswith(PHASES) and sql != "NULL"
+            else sql
+            for name, sql in means.items()
+        }
+    flat = _row(results, "rolling", windows="count(*)", **means)
+    flat |= {"order": order, "orders": {str(key): count for key, count in orders.items()}}
+    flat |= _asymmetry(results)
     verdicts = ", ".join(f"{phase}_status, {phase}_reasons" for phase in PHASES)
     doubtful = " OR ".join(f"{phase}_status != 'ok'" for phase in PHASES)
     sql = f"SELECT {verdicts} FROM rolling WHERE {doubtful}"
@@ -110,9 +128,31 @@ def _rolling(results: Results) -> dict[str, Any]:
     for index, phase in enumerate(PHASES):
         own = [name for name in flat if name.startswith(f"{phase}_") and "ins_exp_" not in name]
         seen = [(key[2 * index], key[2 * index + 1], count) for key, count in counts.items()]
-        means = {name.removeprefix(f"{phase}_"): flat.pop(name) for name in own}
-        phases[phase] = _verdicts(seen, flat["windows"]) | means
+        values = {name.removeprefix(f"{phase}_"): flat.pop(name) for name in own}
+        phases[phase] = _verdicts(seen, flat["windows"]) | values
     return flat | phases
+
+
+def _orders(results: Results) -> dict[int, int]:
+    """The number of windows at each order; nothing where AIC chooses, and mixes them by design."""
+    if results.header.settings.rolling.order == "aic":
+        return {}
+    sql = "SELECT all_order, count(*) FROM rolling WHERE all_order NOTNULL GROUP BY 1"
+    return dict(results.query(sql).fetchall())
+
+
+def _asymmetry(results: Results) -> dict[str, Any]:
+    """Pooled from each estimate's first window, with the reasons that the windows gave."""
+    estimates = results.query(
+        "SELECT min(t) - window_s, min(t), asymmetry, asymmetry_se FROM rolling "
+        "WHERE asymmetry NOTNULL GROUP BY asymmetry, asymmetry_se"
+    )
+    seen = results.query(
+        "SELECT asymmetry_status, asymmetry_reasons, count(*) FROM rolling "
+        "WHERE asymmetry_status NOTNULL GROUP BY 1, 2"
+    ).fetchall()
+    windows = _verdicts(seen, sum(count for *_, count in seen))
+    return pool(map(Estimate._make, estimates)) | {"asymmetry_windows": windows}
 
 
 def _blocks(results: Results, event_type: type) -> dict[str, Any]:
@@ -139,7 +179,7 @@ def _why_no_coherence(summary: Summary, results: Results) -> str | None:
     lacks = [
         REASONS[code]
         for code, found in (("no_ecg", "beats"), ("no_respiration", "breaths"))
-        if not summary[found]["count"]
+        if summary[found]["count"] == 0
     ]
     if not rolling["windows"]:
         needed_s = results.header.settings.rolling.warmup_s
@@ -154,12 +194,35 @@ def reasons_text(codes: Iterable[str], most: int = 2) -> str:
 
 def cautions(summary: Summary) -> list[str]:
     """Why to doubt the rolling means, where a reason touches a good part of their windows."""
-    means = summary["rolling"]["all"]
+    rolling = summary["rolling"]
+    found = [f"{text}." for text in _notable(rolling["all"])]
+    if len(orders := rolling.get("orders", ())) > 1:
+        found.append(
+            f"the means are of the {orders[str(rolling['order'])]:,} windows at order "
+            f"{rolling['order']}, since other orders cannot be compared with it."
+        )
+    return found
+
+
+def _notable(windows: Mapping[str, Any], but: Iterable[str] = ()) -> list[str]:
     return [
-        f"{reasons_text([code])}, in {count / means['usable']:.0%} of the usable windows."
-        for code, count in means["caution"].items()
-        if code != "warming_up" and count >= NOTABLE_SHARE * means["usable"]
+        f"{reasons_text([code])}, in {count / windows['usable']:.0%} of the usable windows"
+        for code, count in windows["caution"].items()
+        if code not in ("warming_up", *but) and count >= NOTABLE_SHARE * windows["usable"]
     ]
+
+
+def reflex_finding(summary: Summary) -> str:
+    """What the whole recording says about the heart's answer to inflow and outflow."""
+    rolling = summary["rolling"]
+    if not (windows := rolling.get("asymmetry_windows")) or not (
+        windows["usable"] or windows["withheld"]
+    ):
+        return "An earlier release made these results, and did not compare inflow with outflow."
+    if rolling["asymmetry"] is None:
+        return f"Inflow and outflow cannot be compared: {reasons_text(windows['withheld'], 1)}."
+    doubts = (f" Caution: {text}." for text in _notable(windows, but=rolling["all"]["caution"]))
+    return f"{reflex_sentence(rolling['asymmetry'], rolling['asymmetry_se'])}." + "".join(doubts)
 
 
 def duration_text(seconds: float) -> str:
@@ -177,7 +240,9 @@ def figure(value: float | None, spec: str = ".2f") -> str:
 def summary_lines(summary: Summary) -> list[str]:
     """The summary as a few lines of plain text."""
     beats, breaths = summary["beats"], summary["breaths"]
-    counts = [f"{beats['count']:,} beats", f"{breaths['count']:,} breaths"]
+    counts = [f"{beats['count']:,} beats", "breathing derived from the ECG"]
+    if breaths["count"] is not None:
+        counts[1] = f"{breaths['count']:,} breaths"
     if beats["heart_rate"]:
         counts[0] += f" ({beats['heart_rate']:.0f}/min, {beats['normal_share']:.1%} normal)"
     if breaths["breath_rate"]:
@@ -185,8 +250,11 @@ def summary_lines(summary: Summary) -> list[str]:
     lines = wrapped(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
     if summary["no_coherence"]:
         lines += wrapped(f"No coherence: {summary['no_coherence']}.")
+        lines += _variability_lines(summary["rolling"])
     else:
         lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
+        if summary["rolling"]["all"]["usable"]:
+            lines += wrapped(reflex_finding(summary))
     for caution in cautions(summary):
         lines += wrapped(f"Caution: {caution}")
     for warning in summary["warnings"]:
@@ -219,6 +287,17 @@ def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:
         usable = f"{means['usable']} of {rolling['windows']}"
         lines.append(f"{line}{usable:>17}")
     return lines
+
+
+def _variability_lines(rolling: Mapping[str, Any]) -> list[str]:
+    if rolling["sdnn_ms"] is None:
+        return []
+    return wrapped(
+        f"Variability: SDNN {figure(rolling['sdnn_ms'], '.0f')} ms, "
+        f"RMSSD {figure(rolling['rmssd_ms'], '.0f')} ms, "
+        f"LF {figure(rolling['lf_power_ms2'], '.0f')} and "
+        f"HF {figure(rolling['hf_power_ms2'], '.0f')} ms^2, as means over the windows."
+    )
 
 
 def _hourly_lines(summary: Summary) -> list[str]:

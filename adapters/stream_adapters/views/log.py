@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 from stream_adapters.host.pipe import write_in_background
 from stream_adapters.host.text import printable
+from stream_adapters.results.reflex import reflex_sentence
 from stream_engine.events import REASONS, Hourly, Notice, PhaseResult, Rolling
 from stream_engine.ports import Batch
 
@@ -34,7 +35,7 @@ class LogSink:
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
         async for batch in batches:
-            if lines := list(self._lines(batch)):
+            if not batch.late and (lines := list(self._lines(batch))):
                 await self.say(*lines)
 
     async def say(self, *lines: str) -> None:
@@ -82,7 +83,9 @@ class LogSink:
         if hour.status == "withheld":
             return f"{head}: coherence withheld ({_why(hour.reasons)})"
         peaks = "/".join(_shown(peak) for peak in (hour.vlf_peak, hour.lf_peak, hour.hf_peak))
-        return f"{head}: peak coherence VLF/LF/HF {peaks}, {hour.coverage:.0%} covered"
+        return (
+            f"{head}: peak coherence VLF/LF/HF {peaks}, {hour.coverage:.0%} covered{_reflex(hour)}"
+        )
 
 
 def _rolling(row: Rolling) -> str:
@@ -93,7 +96,14 @@ def _rolling(row: Rolling) -> str:
     phases = {"ALL": row.all, "INS": row.ins, "EXP": row.exp}
     values = "  ".join(f"{name} {_phase(result)}" for name, result in phases.items())
     reasons = ";".join(result.reasons for result in phases.values())
-    return f"{head} LF/HF {values}" + (f" ({why})" if (why := _why(reasons)) else "")
+    line = f"{head} LF/HF {values}" + (f" ({why})" if (why := _why(reasons)) else "")
+    return line + _reflex(row)
+
+
+def _reflex(row: Rolling | Hourly) -> str:
+    if row.asymmetry is None or row.asymmetry_se is None:
+        return ""
+    return f". {reflex_sentence(row.asymmetry, row.asymmetry_se)}"
 
 
 def _phase(result: PhaseResult) -> str:

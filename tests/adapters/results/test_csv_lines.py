@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_adapters.results.csv_lines import Cells
-from stream_adapters.results.csv_lines import csv_lines
+from stream_adapters.results.csv_lines import Cells, csv_lines
 
 
 def printed(values, **style):

@@ -11,13 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_adapters.results.store import Results
-from stream_adapters.results.store import StorageError
-from stream_adapters.results.store import Store
-from stream_adapters.results.store import find_stores
-from stream_adapters.results.store import layout
-from stream_adapters.simulator import Scenario
-from stream_adapters.simulator import simulate
+from stream_adapters.results.store import Results, StorageError, Store, find_stores, layout
+from stream_adapters.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor
 from stream_engine.events import Beat, Epoch, Hourly, Notice, Rolling, Spectrum
 from stream_engine.settings import RollingSettings

@@ -3,9 +3,8 @@ from dataclasses import replace
 import pytest
 
 from stream_adapters.results.store import Results
+from stream_adapters.results.summary import summarise, summary_lines
 from stream_adapters.simulator import Scenario
-from stream_adapters.results.summary import summarise
-from stream_adapters.results.summary import summary_lines
 from stream_engine import __version__
 from stream_engine.events import Beat, Breath, Notice
 from tests.adapters.stored import hour, phase, simulated, window, write

@@ -11,6 +11,7 @@ from stream_adapters.results.store import Header, Results, find_stores
 from stream_adapters.results.store.layout import flat_settings
 from stream_adapters.results.summary import BANDS, HOURLY_BANDS, PERIODS, PHASES, Summary, summarise
 from stream_adapters.views.compare.statistics import Friedman, Spread, friedman, spread
+from stream_engine.analyses.periods import RESOLVED
 from stream_engine.errors import InputError
 
 FONSECA = [
@@ -29,6 +30,8 @@ MEASURES = [
     *(f"granger_{measure}{band}" for measure in GRANGER for band in GRANGER_BANDS),
     *(f"baroreflex_{measure}" for measure in BAROREFLEX),
     *CONTEXT,
+    "asymmetry",
+    *RESOLVED,
 ]
 _HARMLESS_SETTINGS = ("seed", "timezone", "max_lead_s", "resp.invert")
 
@@ -126,6 +129,11 @@ def cautions(cohorts: Sequence[Cohort]) -> Iterator[str]:
             yield f"Mixed settings: {key} is {mix}. Their values may not be comparable."
     if mix := _mix(recording.header.version for recording in recordings):
         yield f"Mixed releases of cardioresp: {mix}."
+    if mix := _mix(str(order) for r in recordings if (order := r.summary["rolling"]["order"])):
+        yield (
+            f"Mixed orders of the rolling model: {mix}. Their coherences cannot be compared "
+            "between recordings: analyse all with the lowest, by --order."
+        )
     sensors = (
         f"{r.header.channels.get('resp', 'a channel')} as {r.header.settings.resp.kind}"
         for r in recordings

@@ -67,6 +67,18 @@ def friedman(cases: Iterable[Sequence[float | None]]) -> Friedman:
     return Friedman(n, chi_square, float(stats.chi2.sf(chi_square, len(means) - 1)), tuple(pairs))
 
 
+def wilcoxon_beyond(values: Iterable[float | None], margin: float) -> Wilcoxon:
+    """Whether the values lie further than the margin from zero, on either side."""
+    known = [value for value in values if value is not None]
+    if len(known) < FEWEST_FOR_WILCOXON:
+        return Wilcoxon(len(known))
+    above, below = (
+        stats.wilcoxon(sign * np.array(known) - margin, alternative="greater") for sign in (1, -1)
+    )
+    best = min(above, below, key=lambda result: result.pvalue)
+    return Wilcoxon(len(known), float(best.statistic), min(1.0, 2 * float(best.pvalue)))
+
+
 def wilcoxon(differences: Iterable[float | None]) -> Wilcoxon:
     """The two-sided signed-rank test. Differences of zero carry no sign and are dropped."""
     known = [difference for difference in differences if difference is not None]

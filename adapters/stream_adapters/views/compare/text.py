@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from stream_adapters.results.reflex import reflex_verdict
 from stream_adapters.results.summary import (
     BANDS,
     HOURLY_BANDS,
@@ -28,8 +29,9 @@ from stream_adapters.views.compare.statistics import (
     FEWEST_FOR_WILCOXON,
     LEVEL,
     Spread,
-    wilcoxon,
+    wilcoxon_beyond,
 )
+from stream_engine.analyses.pooling import MODEL_ERROR
 
 ROUGH_FRIEDMAN_BELOW = 10  # cases, under which textbooks turn from chi-square to exact tables
 
@@ -44,7 +46,7 @@ def cohort_lines(cohort: Cohort) -> Iterator[str]:
     for reason in cohort.left_out:
         yield from wrapped(f"Left out: {reason}")
     yield from _missing(cohort)
-    for part in (_fonseca, _friedman, _difference, _niccolai, _granger, _baroreflex, _context):
+    for part in PARTS:
         yield from part(cohort)
 
 
@@ -139,8 +141,8 @@ def _friedman(cohort: Cohort) -> list[str]:
         "Friedman's test of ALL, INS and EXP, with Tukey's post-hoc test on the ranks",
         ["", "n", "chi2", "p ", "ALL-INS", "ALL-EXP", "INS-EXP"],
         rows,
-        f"* p < {LEVEL}, not corrected for the number of measures. Raw coherences differ by phase "
-        "even in unrelated signals, so read the corrected difference below before concluding."
+        f"* p < {LEVEL}, not corrected for the number of measures. These measures differ by phase "
+        "even where the heart's response is constant, so they say nothing about the reflex."
         + " With so few recordings, p is a rough approximation."
         * (n < ROUGH_FRIEDMAN_BELOW),
     )
@@ -151,16 +153,36 @@ def _difference(cohort: Cohort) -> list[str]:
     for band in BANDS:
         raw, corrected = f"ins_exp_raw_difference_{band}", f"ins_exp_difference_{band}"
         if cohort.spread(raw).n:
-            test = wilcoxon(cohort.values(corrected))
-            rows.append([band.upper(), *_cells(cohort, [raw, corrected]), _p(test.p)])
+            rows.append([band.upper(), *_cells(cohort, [raw, corrected])])
     return _table(
         "INS less EXP coherence",
-        ["", "raw", "corrected", "n", "p "],
+        ["", "raw", "corrected", "n"],
         rows,
         "Chance favours INS, which has fewer samples. 'corrected' takes each phase's chance mean "
-        "out, and needs surrogates. p is Wilcoxon's test of it against zero, and needs "
-        f"{FEWEST_FOR_WILCOXON} recordings.",
+        "out, and needs surrogates. The shape of the breath alone leaves a difference.",
     )
+
+
+def _reflex(cohort: Cohort) -> list[str]:
+    asymmetry = cohort.spread("asymmetry")
+    if asymmetry.mean is None:
+        return ["", "No recording has an asymmetry, so nothing can be said about the reflex."]
+    test = wilcoxon_beyond(cohort.values("asymmetry"), MODEL_ERROR)
+    if test.p is None:
+        verdict = f"A test of the group needs {FEWEST_FOR_WILCOXON} recordings."
+    else:
+        verdict = (
+            f"{reflex_verdict(asymmetry.mean, test.p < LEVEL)}. p is Wilcoxon's test that it lies "
+            f"over {MODEL_ERROR} from zero, which the model's own error cannot explain."
+        )
+    row = ["asymmetry", *_cells(cohort, ["asymmetry"]), _p(test.p)]
+    head = ["", "mean (SD)", "n", "p "]
+    return _table("The heart's answer to inflow against outflow", head, [row], verdict)
+
+
+def _resolved(cohort: Cohort) -> list[str]:
+    measures = {"ALL": [f"resolved_coherence_{band}" for band in BANDS]}
+    return _table("Resolved coherence", ["", "LF", "HF", "n"], _rows(cohort, measures))
 
 
 def _niccolai(cohort: Cohort) -> list[str]:
@@ -198,6 +220,19 @@ def _baroreflex(cohort: Cohort) -> list[str]:
 def _context(cohort: Cohort) -> list[str]:
     rows = _rows(cohort, {name: [name] for name in CONTEXT})
     return _table("Rates and variability", ["", "mean (SD)", "n"], rows)
+
+
+PARTS = (
+    _reflex,
+    _fonseca,
+    _resolved,
+    _friedman,
+    _difference,
+    _niccolai,
+    _granger,
+    _baroreflex,
+    _context,
+)
 
 
 def contrast_lines(

@@ -55,6 +55,8 @@ class Subject:
         """Seconds of signal in each real one, lately."""
         self.status: SubjectStatus | None = None
         self.traces: dict[Channel, Trace] = {"ecg": Trace(12.0), "resp": Trace(62.0)}
+        self.has_intervals = False
+        """Whether beats come as intervals, with no ECG to draw."""
         self.beat_marks: deque[float] = deque(maxlen=64)
         self.beats: deque[Beat] = deque(maxlen=64)
         self.phases: deque[PhaseMark] = deque(maxlen=128)
@@ -72,8 +74,14 @@ class Subject:
         self._baroreflex: Baroreflex | None = None
 
     def take(self, batch: Batch, now: float) -> None:
+        if batch.late:  # of a backlog, only the hours are still on the screen
+            for event in batch.events:
+                if isinstance(event, Hourly | DayNight):
+                    self._take_event(event, now)
+            return
         before = self.t
         for chunk in batch.chunks:
+            self.has_intervals |= chunk.channel == "rr"
             if chunk.channel in self.traces and len(chunk.samples):
                 self.traces[chunk.channel].add(chunk)
         for event in batch.events:
@@ -108,7 +116,8 @@ class Subject:
                 if len(self.hours) > KEPT_HOURS:
                     del self.hours[min(self.hours)]
             case DayNight():
-                self.day_night = event
+                if self.day_night is None or event.t >= self.day_night.t:
+                    self.day_night = event
             case Granger():
                 self._granger = event
             case Baroreflex():
@@ -155,7 +164,7 @@ class Subject:
 
     @property
     def has_signals(self) -> bool:
-        return any(trace.t_end > -math.inf for trace in self.traces.values())
+        return self.has_intervals or any(trace.t_end > -math.inf for trace in self.traces.values())
 
     @property
     def warmup_s(self) -> float:
@@ -223,7 +232,7 @@ class Subject:
         """Over the last few breaths; where breaths are not sent, over the rolling window."""
         if self.lapse or self.channel_state("resp") != "ok" or self.in_apnoea:
             return None
-        if not self.has_signals:
+        if not self.has_signals or self.settings.resp.kind == "ecg":
             return self.rolling.breath_rate if self.rolling else None
         recent = [breath for breath in self._breaths if self.t - breath.t < RECENT_BREATHS_S]
         if not recent or self.t - recent[-1].t_end > LONGEST_BREATH_S:

@@ -37,6 +37,10 @@ class Ward:
         """The last key of `LINKS` that was reported."""
 
     def take(self, batch: Batch, now: float) -> None:
+        if batch.late:
+            if known := self.subjects.get(batch.subject):
+                known.take(batch, now)
+            return
         if batch.subject:
             self._subject_of(batch).take(batch, now)
             return

@@ -7,12 +7,12 @@ from typing import Any
 from stream_adapters.results.store import Results
 from stream_adapters.results.store.layout import flat_settings
 from stream_adapters.results.summary import (
-    BANDS,
     Summary,
     cautions,
     duration_text,
     figure,
     reasons_text,
+    reflex_finding,
 )
 from stream_adapters.views.report.markup import Markup, note, section, tag
 from stream_adapters.views.report.quality import Tally
@@ -24,7 +24,8 @@ DISCLAIMER = "Research software, not a medical device. Do not use it for diagnos
 METHODS = (
     "Methods: gapped autoregressive coherence after Fonseca, Beda, Miranda de Sá and Simpson; "
     "hourly coherence after Niccolai et al.; Granger causality after Pernice et al.; baroreflex "
-    "after Faes, Porta, Antolini and Nollo. All coherences are squared."
+    "after Faes, Porta, Antolini and Nollo. All coherences are squared. The asymmetry, the "
+    "resolved coherence and the test of the heart's effect on the breath are this program's own."
 )
 
 
@@ -36,7 +37,9 @@ def heading(results: Results, timeline: Timeline) -> Markup:
         start = f"{local:%A} {local.day} {local:%B %Y, %H:%M:%S} ({results.zone.key})"
     facts = {"Start": start, "Length": duration_text(results.duration_s), "Source": header.source}
     facts |= {name: header.channels.get(role, "") for role, name in CHANNEL_NAMES.items()}
-    if facts["Respiration"]:
+    if header.settings.resp.kind == "ecg":
+        facts["Respiration"] = "derived from the ECG"
+    elif facts["Respiration"]:
         facts["Respiration"] += f", read as {header.settings.resp.kind}"
     return tag(
         "header",
@@ -84,8 +87,8 @@ def _findings(summary: Summary, tallies: Mapping[str, Tally]) -> Iterator[tuple[
     if summary["no_coherence"]:
         yield "No coherence", f"It could not be measured: {summary['no_coherence']}."
     elif rolling["all"]["usable"]:
-        yield "Coupling", _coupling(rolling["all"])
-        yield "Inspiration and expiration", _phases(rolling)
+        yield "Coupling", _coupling(rolling)
+        yield "Inspiration and expiration", reflex_finding(summary)
     else:
         why = reasons_text(rolling["all"]["withheld"] or ["warming_up"])
         yield "Coupling", f"No sliding window gave a value: {why}."
@@ -108,38 +111,17 @@ def _findings(summary: Summary, tallies: Mapping[str, Tally]) -> Iterator[tuple[
         yield "Gaps and episodes", " ".join(lasting)
 
 
-def _coupling(means: Mapping[str, Any]) -> str:
+def _coupling(rolling: Mapping[str, Any]) -> str:
+    """At the breathing rate, since order 4 spreads the peak there over both bands."""
+    means = rolling["all"]
     words = (
-        f"Mean coherence of heart period and breathing was {figure(means['coherence_lf'])} in LF "
-        f"and {figure(means['coherence_hf'])} in HF, on a scale from 0 to 1."
+        f"At the breathing rate, the coherence of heart period and breathing was "
+        f"{figure(means['coherence_breath'])}, on a scale from 0 to 1."
     )
-    lf, hf = (means[f"coherence_{band}_significant_share"] for band in BANDS)
-    if lf is None or hf is None:
+    if (share := means["coherence_breath_significant_share"]) is None:
         return f"{words} It was not tested against chance."
     return (
-        f"{words} It was beyond chance in {lf:.0%} of windows in LF and {hf:.0%} in HF; "
-        "unrelated signals give about 5%."
-    )
-
-
-def _phases(rolling: Mapping[str, Any]) -> str:
-    for phase, name in (("ins", "inspiration"), ("exp", "expiration")):
-        if not rolling[phase]["usable"]:
-            return f"There is no value for {name}: {reasons_text(rolling[phase]['withheld'])}."
-    raw, corrected = (
-        " and ".join(f"{figure(rolling[f'{name}_{b}'], '+.2f')} in {b.upper()}" for b in BANDS)
-        for name in ("ins_exp_raw_difference", "ins_exp_difference")
-    )
-    lf, hf = (rolling[f"ins_exp_difference_{band}_significant_share"] for band in BANDS)
-    if lf is None or hf is None:
-        return (
-            f"Coherence in inspiration less that in expiration was {raw}. Chance favours "
-            "inspiration and was not taken out, so this alone is no finding."
-        )
-    return (
-        f"With chance taken out, coherence in inspiration less that in expiration was {corrected} "
-        f"(raw: {raw}). The phases differed by more than a randomly shifted phase mask gives in "
-        f"{lf:.0%} of windows in LF and {hf:.0%} in HF."
+        f"{words} It was beyond chance in {share:.0%} of windows; unrelated signals give about 5%."
     )
 
 

@@ -10,6 +10,7 @@ from stream_adapters.views.report.charts import Chart, ticks_for
 from stream_adapters.views.report.markup import Markup, note, section, table
 from stream_adapters.views.report.pieces import band_name, tested
 from stream_adapters.views.report.timeline import Lane, Timeline
+from stream_engine.analyses.pooling import CRITICAL
 from stream_engine.events import REASONS
 from stream_engine.settings import RollingSettings
 
@@ -42,7 +43,9 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
                 else ""
             )
             + "Gains carry the sensor's own unit. The method was published for airflow at rest, "
-            "and a higher coherence in inspiration need not mean a changed reflex."
+            "and INS and EXP coherence differ even where the heart's response is constant: only "
+            "the asymmetry speaks of the reflex. The resolved coherence is fitted at order 16, "
+            "which keeps the breathing peak out of the other band."
         ),
         _reasons(rolling, "withheld", "Windows withheld"),
         _reasons(rolling, "caution", "Windows kept with a caution"),
@@ -51,10 +54,12 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
 
 def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> Markup:
     values = [f"{phase}_coherence_{place}" for phase in PHASES for place in PLACES]
-    differences = [f"ins_exp_difference_{band}" for band in BANDS]
     with_tests = bool(results.header.settings.surrogates)
-    tests = [*differences, *(f"{name}_threshold" for name in values)] if with_tests else []
-    trends = timeline.means("rolling", values + tests, least_s=settings.hop_s)
+    tests = [f"{name}_threshold" for name in values] if with_tests else []
+    margins = [f"{sign}{CRITICAL} * asymmetry_se" for sign in "+-"]
+    trends = timeline.means(
+        "rolling", [*values, *tests, "asymmetry", *margins], least_s=settings.hop_s
+    )
     titles = (band_name("lf", settings.lf_hz), band_name("hf", settings.hf_hz))
 
     chart = Chart(timeline)
@@ -66,11 +71,12 @@ def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> M
             chart.line(trends[name], phase, PHASE_NAMES[phase])
     if with_tests:
         chart.line_key("95% chance level, in the phase's colour", "chance all")
-        corrected = [trends[name] for name in differences]
-        title = "INS less EXP, with each phase's chance level taken out"
-        chart.panel(title, ticks_for(corrected, -0.1, 0.1), height=72)
-        for band, trend in zip(BANDS, corrected, strict=True):
-            chart.line(trend, band, f"{band.upper()} difference")
+    if any(value is not None for _, value in trends["asymmetry"]):
+        title = "Asymmetry: above 0, the heart answers inflow more than outflow"
+        chart.panel(title, ticks_for([trends[name] for name in ("asymmetry", *margins)]), height=72)
+        for margin in margins:
+            chart.line(trends[margin], "chance all")
+        chart.line(trends["asymmetry"], "all")
     chart.lanes("Withheld", _withheld(results, timeline))
     return chart.figure(
         "Trends of coherence for the whole breath, inspiration and expiration",
@@ -126,6 +132,9 @@ def _table(rolling: Mapping[str, Any]) -> Markup:
     levels = [rolling[phase][f"coherence_{band}_threshold"] for band in BANDS for phase in PHASES]
     if any(levels):
         rows.insert(1, ["Its 95% chance level", *map(figure, levels)])
+    if rolling["resolved_coherence_lf"] is not None:
+        lf, hf = (tested(rolling, f"resolved_coherence_{band}") for band in BANDS)
+        rows.append(["Resolved coherence", lf, "", "", hf, "", ""])
     rows.append(
         ["Windows with a value", *(f"{rolling[phase]['usable']:,}" for phase in PHASES * 2)]
     )

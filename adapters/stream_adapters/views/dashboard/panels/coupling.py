@@ -9,7 +9,7 @@ from stream_adapters.views.dashboard.panels import BAND_NAMES, FIT_INKS
 from stream_adapters.views.dashboard.plots import AXIS_WIDTH, curve, gauge, unit_axis
 from stream_adapters.views.dashboard.subject import Subject
 from stream_adapters.views.dashboard.theme import Ink
-from stream_engine.events import SPECTRUM_POINTS, SPECTRUM_STEP_HZ, Baroreflex, Granger
+from stream_engine.events import SPECTRUM_POINTS, SPECTRUM_STEP_HZ, Baroreflex, Granger, Rolling
 
 TREND_SPANS_S = (300.0, 600.0, TREND_S)
 TOP_HZ = (SPECTRUM_POINTS - 1) * SPECTRUM_STEP_HZ
@@ -35,6 +35,9 @@ def trends(canvas: Canvas, subject: Subject, band: str) -> None:
 
 def spectra(canvas: Canvas, subject: Subject) -> None:
     body = canvas.titled("SPECTRA", "coherence by Hz")
+    if (rolling := subject.rolling) and rolling.resolved_coherence_lf is not None:
+        body.write(0, body.height - 1, _resolved(rolling), Ink.MUTED)
+        body = body[:-1]
     found = {fit: spectrum for fit in FITS if (spectrum := subject.spectrum(fit))}
     if not found:
         unsent = subject.rolling and not subject.has_signals
@@ -54,6 +57,12 @@ def spectra(canvas: Canvas, subject: Subject) -> None:
     for hz in (0.0, 0.1, 0.2, 0.3, 0.4):
         scale.write(max(0, round(hz / TOP_HZ * scale.width) - 1), 0, f"{hz:g}", Ink.MUTED)
     scale.write_right(0, f"{TOP_HZ:g}", Ink.MUTED)
+
+
+def _resolved(rolling: Rolling) -> str:
+    lf = words.number(rolling.resolved_coherence_lf), rolling.resolved_coherence_lf_significant
+    hf = words.number(rolling.resolved_coherence_hf), rolling.resolved_coherence_hf_significant
+    return "resolved: LF {} HF {}".format(*(value + "*" * bool(flag) for value, flag in (lf, hf)))
 
 
 def direction(canvas: Canvas, subject: Subject, band: str) -> None:

@@ -59,7 +59,7 @@ def waveforms(canvas: Canvas, subject: Subject) -> None:
 
 
 def _ecg(canvas: Canvas, subject: Subject) -> None:
-    canvas.write(0, 0, "ECG", Ink.HEART)
+    canvas.write(0, 0, "BEAT" if subject.has_intervals else "ECG", Ink.HEART)
     strip = _Strip(canvas, subject, "ecg", ECG_CELL_S)
     strip.draw(Ink.HEART)
     for t in subject.beat_marks:
@@ -73,6 +73,8 @@ def _ecg(canvas: Canvas, subject: Subject) -> None:
 def _respiration(canvas: Canvas, subject: Subject) -> None:
     canvas.write(0, 0, "RESP", Ink.BREATH)
     strip, glyphs = _Strip(canvas, subject, "resp", RESP_CELL_S), canvas.glyphs
+    if subject.settings.resp.kind == "ecg":
+        strip.plot.write(0, 0, "derived from the ECG: a rate, and no phases", Ink.MUTED)
     strip.draw(Ink.BREATH, -1.0 if subject.settings.resp.invert else 1.0)
     looks = {
         "ins": (glyphs.inspiration, Ink.INS, Paper.INS),

@@ -1,5 +1,6 @@
-"""The large numbers, and the sentence under them."""
+"""The large numbers, and the sentences under them."""
 
+from stream_adapters.results.reflex import reflex_sentence
 from stream_adapters.views.dashboard import words
 from stream_adapters.views.dashboard.canvas import Canvas
 from stream_adapters.views.dashboard.digits import big_number, digit_rows
@@ -10,7 +11,8 @@ from stream_adapters.views.dashboard.theme import Ink
 from stream_engine.events import Channel, PhaseResult, Rolling
 
 SCALES = ((3, 190, 54), (2, 120, 36))  # digit scale, and the width and height that it needs
-TEXT_ROWS = 4  # a heading, two captions and the sentence
+SENTENCES = 2
+TEXT_ROWS = 3 + SENTENCES  # with a heading and two captions
 
 
 def digit_scale(width: int, height: int) -> int:
@@ -22,12 +24,14 @@ def vitals_height(scale: int) -> int:
 
 
 def vitals(canvas: Canvas, subject: Subject, band: str, scale: int) -> None:
-    heart, breath, *fits = canvas[:-1].columns(14, 13, 17, 17, 17, gap=1)
+    heart, breath, *fits = canvas[:-SENTENCES].columns(14, 13, 17, 17, 17, gap=1)
     _rate(heart.titled("HEART", "/min"), subject, "ecg", scale)
     _rate(breath.titled("BREATH", "/min"), subject, "resp", scale)
     for tile, fit in zip(fits, FITS, strict=True):
         _coherence(tile, subject, fit, band, scale)
-    canvas.write(0, canvas.height - 1, *_sentence(subject, band))
+    sentences = filter(None, (_warning(subject, band), _reflex(subject.rolling)))
+    for y, sentence in enumerate(sentences, canvas.height - SENTENCES):
+        canvas.write(0, y, *sentence)
 
 
 def _big(tile: Canvas, text: str, scale: int, ink: Ink) -> int:
@@ -83,7 +87,7 @@ def _coherence(tile: Canvas, subject: Subject, fit: str, band: str, scale: int) 
     body.write(0, y + 1, f"LF {lf} HF {hf}", Ink.MUTED)
 
 
-def _sentence(subject: Subject, band: str) -> tuple[str, Ink]:
+def _warning(subject: Subject, band: str) -> tuple[str, Ink] | None:
     """The most important thing to know about the numbers above."""
     rolling = subject.rolling
     if rolling is None:
@@ -97,15 +101,12 @@ def _sentence(subject: Subject, band: str) -> tuple[str, Ink]:
     slowest_hf = 60 * subject.settings.rolling.hf_hz[0]
     if band == "hf" and rolling.breath_rate and rolling.breath_rate < slowest_hf:
         return "Breathing is slower than the HF band: press b for LF", Ink.WARNING
-    return _difference(rolling, band), Ink.TEXT
+    return None
 
 
-def _difference(rolling: Rolling, band: str) -> str:
-    difference = getattr(rolling, f"ins_exp_difference_{band}", None)
-    significant = getattr(rolling, f"ins_exp_difference_{band}_significant", None)
-    if difference is None or significant is None:
-        return ""
-    verdict = "INS and EXP differ no more than by chance"
-    if significant:
-        verdict = f"{'INS' if difference > 0 else 'EXP'} is the more coherent phase, beyond chance"
-    return f"{verdict} (net difference {difference:+.2f})"
+def _reflex(rolling: Rolling | None) -> tuple[str, Ink] | None:
+    if rolling is None or rolling.all.status == "withheld" or not rolling.asymmetry_status:
+        return None
+    if rolling.asymmetry is None or rolling.asymmetry_se is None:
+        return f"No asymmetry: {words.reasons(rolling.asymmetry_reasons or '')}", Ink.MUTED
+    return reflex_sentence(rolling.asymmetry, rolling.asymmetry_se), Ink.TEXT
