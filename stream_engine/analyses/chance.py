@@ -6,6 +6,8 @@ Fewer rows mean more bias, so each phase gets its own levels. Each question has 
       ... to a regular breath?             hearts with their own variation only, since a shifted
                                            copy of a metronome is the same metronome
     does the heart lead the breath?        hearts that answer the real flow and never act on it
+    is a regular breath's other band       those too, since they show how much a low order
+      coupled?                             spreads there from the breathing peak
     do INS and EXP coherence differ?       the mask shifted against both signals
 
 A test is set up on one window and used from `LEAD_S` later. Meanwhile the service can do
@@ -97,9 +99,7 @@ class ChanceLevels:
             self._levels, self._next = self._next.result(), None
         if not self._cover(fitted) or t - self._next_t >= interval_s + self.lead_s:
             self._levels, self._next, self._next_t = _test(self._settings, fitted), None, t
-        elif falls_due(self._next_t, t, interval_s) or (
-            self._next is None and self.refresh_factor == 1 and self._drifted(fitted)
-        ):
+        elif self._is_due(fitted, interval_s):
             self.prepare(fitted)
             if not self.lead_s:
                 return self.levels(fitted)
@@ -130,9 +130,13 @@ class ChanceLevels:
             for fit in fitted.fits
         )
 
-    def _drifted(self, fitted: Fitted) -> bool:
+    def _is_due(self, fitted: Fitted, interval_s: float) -> bool:
+        if self.refresh_factor > 1:
+            return fitted.t - self._next_t >= interval_s
+        if falls_due(self._next_t, fitted.t, interval_s):
+            return True
         levels = self._levels
-        return (
+        return self._next is None and (
             fitted.survey.regular != levels.regular
             or drifted(fitted.window.breath_rate, levels.breath_rate)
             or any(drifted(fit.rows, levels.phases[fit.phase].rows) for fit in fitted.fits)
@@ -145,9 +149,10 @@ def _test(settings: Settings, fitted: Fitted) -> Levels:
     least = round(LEAST_SHIFT_S * GRID_HZ)
     shifts = circular_shifts(len(signals.flow), least, settings.surrogates, settings.seed)
     shifted = partial(shifted_band_means, signals.flow, signals.rr_ms)
-    # With a lag in the sensor, the heart leads in the data, whatever it does in the body.
-    one_armed = None if window.timing.reasons else _hearts(settings, window, driven=True)
+    one_armed = _hearts(settings, window, driven=True)
     unmoved = _hearts(settings, window, driven=False) if survey.regular else None
+    bands = enumerate((settings.rolling.lf_hz, settings.rolling.hf_hz)) if survey.regular else ()
+    spilled = [band for band, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
 
     def uncoupled(flow: Floats, order: int, fixed_rows: Floats, rr_rows: Floats) -> Floats:
         if unmoved is not None:
@@ -160,14 +165,17 @@ def _test(settings: Settings, fitted: Fitted) -> Levels:
     for fit in fits:
         flow_rows, rr_rows, mask_rows = _row_factors(signals, fit, settings.rolling.estimator)
         chance = uncoupled(signals.flow, fit.order, flow_rows * mask_rows, rr_rows)
-        chance = chance[:, : BACKWARD + 1]
-        chance[:, BACKWARD] = np.nan
+        mean = chance[:, COHERENCE, :2].mean(axis=0)
+        level = threshold(chance[:, : BACKWARD + 1])
+        level[BACKWARD] = np.nan
         if one_armed is not None:
             rows = flow_rows * mask_rows * rr_rows
-            answering = band_means_of_each(signals.flow, one_armed, rows, fit.order, table, edges)
-            chance[:, BACKWARD] = answering[:, BACKWARD]
-        mean = chance[:, COHERENCE, :2].mean(axis=0)
-        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, reported(threshold(chance)), mean)
+            chance = band_means_of_each(signals.flow, one_armed, rows, fit.order, table, edges)
+            answering = threshold(chance[:, : BACKWARD + 1])
+            level[:, spilled] = np.maximum(level, answering)[:, spilled]
+            # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
+            level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
+        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, reported(level), mean)
         if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
             moved = shifted(flow_rows * rr_rows, mask_rows, shifts, False, fit.order, table, edges)
             masked[fit.phase] = moved[:, COHERENCE, :2] - mean

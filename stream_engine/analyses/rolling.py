@@ -112,8 +112,7 @@ class RollingAnalysis:
         if t < self._first:
             self._survey = None  # so that no value depends on whether there are tests
             return []
-        spilled = self._spilled(window.breath_rate) if found and found.regular else []
-        every, ins, exp = [self._phase_result(fit, window, levels, spilled) for fit in fits]
+        every, ins, exp = [self._phase_result(fit, window, levels) for fit in fits]
         context: list[Any] = reported(window.context)
         row = Rolling(
             t,
@@ -139,14 +138,7 @@ class RollingAnalysis:
             last = self._survey = survey(t, window, rows, table, self._bands.edges)
         return last
 
-    def _spilled(self, breath_rate: float) -> list[int]:
-        """The bands that hold none of a regular breath, but only what a low order spreads there."""
-        bands = self._settings.lf_hz, self._settings.hf_hz
-        return [i for i, (low, high) in enumerate(bands) if not low <= breath_rate / 60 <= high]
-
-    def _phase_result(
-        self, fit: PhaseFit, window: Window, levels: Levels | None, spilled: list[int]
-    ) -> PhaseResult:
+    def _phase_result(self, fit: PhaseFit, window: Window, levels: Levels | None) -> PhaseResult:
         settings, phased = self._settings, fit.phase != ANY_PHASE
         doubts = window.phase_doubts if phased else Doubts(window.doubts)
         if not doubts.withheld:
@@ -162,9 +154,9 @@ class RollingAnalysis:
             values[UNDIRECTED:] = [None] * (len(values) - UNDIRECTED)
         if levels is not None:
             thresholds = [
-                None if value is None or i % len(BANDS) in spilled else level
-                for i, (value, level) in enumerate(
-                    zip(values[1:], levels.phases[fit.phase].thresholds, strict=False)
+                None if value is None else level
+                for value, level in zip(
+                    values[1:], levels.phases[fit.phase].thresholds, strict=False
                 )
             ]
             values += thresholds + exceeding(values[1:], thresholds)

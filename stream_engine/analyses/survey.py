@@ -51,7 +51,7 @@ def survey(t: float, window: Window, rows: int, table: Floats, edges: Ints) -> S
         doubts.add("weak_response", withhold=response.strength < LEAST_STRENGTH)
         if not doubts.withheld:
             largest = LARGEST_REGULAR_ERROR if regular else LARGEST_ERROR
-            cause = "regular_breathing" if regular else "weak_response"
+            cause = "breaths_alike" if regular else "weak_response"
             doubts.add(cause, withhold=response.asymmetry_se > largest)
     else:
         doubts.add("too_few_rows", withhold=True)

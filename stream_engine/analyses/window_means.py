@@ -39,15 +39,15 @@ class WindowMeans:
         self._count = 0
         self._plain = _Sums(PLAIN)
         self._any_order = _Sums(PHASED)
-        self._by_order: defaultdict[int, _Sums] = defaultdict(lambda: _Sums(PHASED))
-        self._orders: Counter[int] = Counter()
+        self._by_order: defaultdict[int | None, _Sums] = defaultdict(lambda: _Sums(PHASED))
+        self._orders: Counter[int | None] = Counter()
         self._asymmetries: list[Estimate] = []
         self._with_asymmetry = 0
 
     def add(self, window: Rolling) -> None:
         self._count += 1
         self._plain.add([getattr(window, name) for name in PLAIN])
-        if window.all.order is None:
+        if window.all.status == "withheld":
             self.withheld[window.all.reasons] += 1
         else:
             phases = window.all, window.ins, window.exp
@@ -67,7 +67,7 @@ class WindowMeans:
         fewest = max(1, FEWEST_WINDOWS * self._count)
         means = self._plain.means(fewest)
         if one_order and self._orders:
-            order = max(self._orders, key=lambda order: (self._orders[order], order))
+            order = max(self._orders, key=lambda order: (self._orders[order], order or 0))
             means |= self._by_order[order].means(fewest) | {"order": order}
         else:
             means |= self._any_order.means(fewest)

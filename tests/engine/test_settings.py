@@ -12,7 +12,7 @@ from stream_engine.settings import HourlySettings, RespSettings, RollingSettings
         (Settings, "surrogates", 50.5),
         (Settings, "timezone", "Mars/Olympus"),
         (Settings, "timezone", "../etc/passwd"),
-        (RespSettings, "kind", "thermistor"),
+        (RespSettings, "kind", "spirometer"),
         (RollingSettings, "order", "bic"),
         (RollingSettings, "hop_s", 0.3),
         (RollingSettings, "window_s", float("nan")),

@@ -45,7 +45,12 @@ EstimatorFlag = Annotated[
 ]
 OrderFlag = Annotated[
     str | None,
-    typer.Option("--order", metavar="N|aic", help="Order of the rolling model.", show_default="4, or less for fast breathing"),
+    typer.Option(
+        "--order",
+        metavar="N|aic",
+        help="Order of the rolling model.",
+        show_default="4, or less for fast breathing",
+    ),
 ]
 
 

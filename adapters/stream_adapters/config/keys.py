@@ -63,10 +63,15 @@ def keys_of(section: Any) -> dict[str, Key]:
             tuple(option for option in options if option is not NoneType),
             next((note for note in notes if isinstance(note, str)), ""),
             next((note for note in notes if isinstance(note, Range)), None),
-            None if entry.default is MISSING else entry.default,
+            None if entry.default is MISSING else _plain(entry.default),
             entry.default is MISSING and entry.default_factory is MISSING,
         )
     return keys
+
+
+def _plain(default: Any) -> Any:
+    """The engine marks some default numbers as such, which a file has no way to write."""
+    return int(default) if isinstance(default, int) and not isinstance(default, bool) else default
 
 
 def dotted_keys(section: Any, prefix: str = "") -> list[str]:

@@ -98,7 +98,8 @@ def test_every_mistake_is_reported_at_once(load):
     assert set(str(caught.value).split("\n  ")[1:]) == {
         "recrod is not a setting: did you mean record?",
         'analysis.surrogates must be a whole number from 0 to 2000, not "100"',
-        'analysis.resp.kind must be "flow" or "belt" or "piezo", not "bellt". Did you mean "belt"?',
+        'analysis.resp.kind must be "flow" or "belt" or "piezo" or "thermistor" or '
+        '"nasal-pressure" or "ecg", not "bellt". Did you mean "belt"?',
         "analysis.rolling.windows_s is not a setting: did you mean analysis.rolling.window_s?",
         "analysis.rolling.hop_s must be a number from 0.25 to 3600, not -1",
         'analysis.rolling.order must be a whole number from 1 to 24 or "aic", not 4.5',

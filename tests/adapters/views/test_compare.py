@@ -40,6 +40,22 @@ def said(capsys):
     return " ".join(capsys.readouterr().out.split())
 
 
+@pytest.mark.parametrize(
+    ("centre", "sentence"),
+    [
+        (0.02, "No difference found between inflow and outflow"),
+        (0.3, "The heart answers inflow more than outflow"),
+        (-0.3, "The heart answers outflow more than inflow"),
+    ],
+)
+def test_the_group_s_sentence_comes_from_the_asymmetry_alone(tmp_path, capsys, centre, sentence):
+    for index in range(10):
+        found = {"asymmetry": centre + index / 1000, "asymmetry_se": 0.1, "asymmetry_status": "ok"}
+        write(tmp_path / f"s{index}", [window(300, ins_exp_difference_hf=0.3, **found)])
+    compare([tmp_path])
+    assert sentence in said(capsys)
+
+
 @pytest.mark.parametrize("levels", [3, 1000], ids=["ties", "no ties"])
 def test_friedman_agrees_with_scipy(levels):
     cases = np.random.default_rng(0).integers(levels, size=(15, 3))
@@ -80,7 +96,7 @@ def test_each_recording_counts_once(tmp_path):
     assert p == pytest.approx(stats.friedmanchisquare(*VALUES.T).pvalue)
     assert float(row_of(tmp_path / "out/compare_means.csv", "day_hf_peak")["mean"]) == 0.35
     raw = VALUES[:, 1] - VALUES[:, 2]
-    difference = f"HF {raw.mean():.2f} ({raw.std(ddof=1):.2f}) 0.04 (0.02) 8 0.008*"
+    difference = f"HF {raw.mean():.2f} ({raw.std(ddof=1):.2f}) 0.04 (0.02) 8 Chance"
     assert difference in " ".join(done.stdout.split())
     assert "Caution" not in done.stdout
 

@@ -139,3 +139,27 @@ def test_baroreflex_runs_on_the_bidmc_records_with_pressure(data, record):
 def test_baroreflex_is_withheld_for_the_bidmc_record_that_is_not_in_sinus_rhythm(data):
     blocks = monitored(open_recording(data / "bidmc/bidmc41.hea").chunks())[Baroreflex]
     assert [(b.reasons, b.causal_gain) for b in blocks] == [("too_many_bad_beats", None)] * 2
+
+
+@pytest.mark.parametrize("delay_s", [-0.4, 0.25, 0.9, 1.3, 2.6])
+def test_each_pulse_is_paired_with_its_own_beat_however_late_it_comes(delay_s):
+    rng = np.random.default_rng(7)
+    sap, rr_ms = closed_loop_series([[[0, 0], [8, 0]], [[0.3, 0], [0, 0]]], [9, 100], 1300, rng)
+    t = np.cumsum([1, *(0.9 + rr_ms / 1000)])
+    series, kept = series_of(t), rng.random(len(sap)) > 0.01
+    pulse_t = t[:-1] + delay_s + rng.normal(0, 0.004, len(sap))
+    series.systoles.append(pulse_t[kept], 120 + sap[kept])
+    blocks = BaroreflexAnalysis(series, Settings(surrogates=0)).advance(np.inf, [])[:4]
+    assert [block.status for block in blocks] == ["ok"] * 4
+    assert np.mean([block.causal_gain for block in blocks]) == pytest.approx(8, abs=0.6)
+
+
+def test_the_heart_is_seldom_said_to_drive_a_pressure_that_it_does_not():
+    mayer = [[[0, 0], [5, 0]], [[1.5, 0], [3, 0.4]], [[-0.8, 0], [0, 0]]]
+    sap, rr_ms = closed_loop_series(mayer, [1, 100], 15_000, np.random.default_rng(8))
+    t = np.cumsum([1, *(0.9 + rr_ms / 1000)])
+    series = series_of(t)
+    series.systoles.append(t[:-1] + 0.25, 120 + sap)
+    blocks = BaroreflexAnalysis(series, Settings(surrogates=39)).advance(np.inf, [])[:49]
+    assert all(block.sap_to_rr_significant for block in blocks)
+    assert np.mean([block.rr_to_sap_significant for block in blocks]) <= 0.1

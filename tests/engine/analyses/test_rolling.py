@@ -129,12 +129,23 @@ def test_apnoea_counts_for_all_but_for_neither_phase():
     assert paused.exp.rows < clean.exp.rows and paused.ins.rows < clean.ins.rows
 
 
-def test_fast_breathing_needs_the_second_estimator_and_it_is_named():
+def test_fast_breathing_steps_all_three_phases_down_unless_an_order_is_set():
+    panting = replace(REST, heart_rate=100, breath_rate=28)
+    stepped = last_window(panting)
+    assert stepped.all.order == stepped.ins.order == stepped.exp.order < 4
+    assert all("reduced_order" in p.reasons for p in (stepped.all, stepped.ins, stepped.exp))
+    lower = last_window(panting, rolling=RollingSettings(order=stepped.ins.order))
+    assert (lower.ins.coherence_hf, lower.all.status) == (stepped.ins.coherence_hf, "ok")
+    fixed = last_window(panting, rolling=RollingSettings(order=4))
+    assert (fixed.all.order, fixed.ins.reasons) == (4, "too_few_rows")
+    assert replace(RollingSettings(), order=6).min_order == 6
+
+
+def test_the_crossing_estimator_is_named_and_its_phases_carry_a_caution():
     panting = replace(REST, heart_rate=100, breath_rate=34)
-    strict = last_window(panting)
     crossing = last_window(panting, rolling=RollingSettings(estimator="crossing"))
-    assert (strict.estimator, strict.ins.reasons) == ("strict", "too_few_rows")
-    assert (crossing.estimator, crossing.ins.reasons) == ("crossing", "breathing_outside_band")
+    assert crossing.estimator == "crossing"
+    assert crossing.ins.reasons == "breathing_outside_band;crossing_estimator"
     assert crossing.ins.coherence_breath > 0.5
 
 

@@ -120,9 +120,8 @@ def _coupling(rolling: Mapping[str, Any]) -> str:
     )
     if (share := means["coherence_breath_significant_share"]) is None:
         return f"{words} It was not tested against chance."
-    return (
-        f"{words} It was beyond chance in {share:.0%} of windows; unrelated signals give about 5%."
-    )
+    words += f" It was beyond chance in {share:.0%} of windows"
+    return f"{words}; unrelated signals give about 5%."
 
 
 def settings_section(results: Results) -> Markup:

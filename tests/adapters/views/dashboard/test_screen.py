@@ -96,7 +96,7 @@ def test_inspiration_is_shaded_where_it_happened_and_goes_up(invert):
     high = np.array([c != " " for c in canvas.line(y)[GUTTER:]])
     shaded = canvas.cells[PAPER, y, GUTTER:] == Paper.INS
     assert np.mean(high == shaded) > 0.93
-    assert "INS###" in canvas.line(y + 3)
+    assert "INS###" in canvas.line(y + 2)
 
 
 @settings(max_examples=60)
