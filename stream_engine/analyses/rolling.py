@@ -16,7 +16,7 @@ from stream_engine.analyses.common import (
 from stream_engine.analyses.phase_fits import ANY_PHASE, Bands, PhaseFit, fit_phases
 from stream_engine.analyses.pooling import is_asymmetric
 from stream_engine.analyses.survey import Survey, survey
-from stream_engine.analyses.window import START_UP_S, Window, cut_window
+from stream_engine.analyses.window import CONTEXT, START_UP_S, Window, cut_window
 from stream_engine.arrays import Floats
 from stream_engine.events import (
     SPECTRUM_POINTS,
@@ -113,7 +113,7 @@ class RollingAnalysis:
             self._survey = None  # so that no value depends on whether there are tests
             return []
         every, ins, exp = [self._phase_result(fit, window, levels) for fit in fits]
-        context: list[Any] = reported(window.context)
+        context: dict[str, Any] = dict(zip(CONTEXT, reported(window.context), strict=True))
         row = Rolling(
             t,
             window.length_s,
@@ -121,7 +121,7 @@ class RollingAnalysis:
             every,
             ins,
             exp,
-            *context,
+            **context,
             **_difference(ins, exp, levels),
             **_asymmetry(window, found),
             **_resolved(found, levels),

@@ -31,6 +31,8 @@ RINGING_CYCLES = 0.25  # of the corner frequency: 5 s at 0.05 Hz
 # Shares for (caution, withheld). One bad beat masks about four beats' worth of rows.
 BAD_BEATS = (0.05, 0.2)
 LOST_SIGNAL = (0.1, 0.5)
+VARIABILITY = ("mean_nn_ms", "sdnn_ms", "rmssd_ms", "lf_power_ms2", "hf_power_ms2")
+CONTEXT = ("heart_rate", "breath_rate", *VARIABILITY, "ti_s", "te_s")
 
 
 class Signals(NamedTuple):
@@ -56,7 +58,7 @@ class Window(NamedTuple):
     """Before the high-pass."""
     breath_rate: float
     context: Floats
-    """The fields of `Rolling` from `heart_rate` to `te_s`."""
+    """The values that `CONTEXT` names."""
     response: Later[Response | None]
     """Its flow begins `REACH` samples before the window."""
 
@@ -103,7 +105,7 @@ def cut_window(series: Series, t: float, everything: Settings) -> Window:
         doubts.add("no_ecg", withhold=True)
     if len(beat_t) - inside < FEWEST_BEATS or ecg_silent_s > STALE_S:
         heart_rate = math.nan
-    variability = (math.nan,) * 5
+    variability = (math.nan,) * len(VARIABILITY)
     if not doubts.withheld or doubts.reasons == "low_variability":
         powers = hrv.band_powers(rr, bridged_rr, mean_nn_ms, GRID_HZ)
         variability = (mean_nn_ms, sdnn_ms, rmssd_ms, *powers)

@@ -135,8 +135,8 @@ def _filtered(series: Floats, response: Floats) -> Floats:
 def _whitened(table: Floats, rows: Ints, noise_filter: Floats) -> Floats:
     """The chosen rows less what the beats before them predict, and less their mean."""
     every = sliding_window_view(table, NOISE_ORDER + 1, axis=0) @ np.append(-noise_filter, 1)
-    white: Floats = every[rows]
-    return white - white.mean(axis=0)
+    white: Floats = every[rows] - every[rows].mean(axis=0)
+    return white
 
 
 def _solved(regressors: Floats, targets: Floats, smoothing: float) -> Floats:
