@@ -31,8 +31,7 @@ class PlainCommand(TyperCommand):
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                text = record[1].replace("\\[", "[")  # older typers escape it for rich
-                text = re.sub(r"\[default: \((.*)\)", r"[default: \1", text)
+                text = re.sub(r"\[default: \((.*)\)", r"[default: \1", record[1])
                 if parameter.param_type_name == "argument":
                     sections["Arguments"].append((_argument(parameter), text))
                 else:
