@@ -10,9 +10,9 @@ import threading
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from stream_adapters.files import RecordingFiles
 from stream_adapters.files.reader import import_extra
@@ -94,10 +94,15 @@ def in_processes(jobs: Sequence[Job], count: int) -> Iterator[Finished]:
             raise
 
 
-def _anchored(job: Job) -> Job:
-    """The job with absolute paths, for a worker that has another working directory."""
-    files = replace(job.files, paths=tuple(map(Path.absolute, job.files.paths)))
-    return replace(job, files=files, folder=job.folder.absolute())
+def _anchored(part: Any) -> Any:
+    """A job or a part of one with absolute paths, for a worker with another working folder."""
+    if isinstance(part, Path):
+        return part.absolute()
+    if isinstance(part, tuple):
+        return tuple(map(_anchored, part))
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{f.name: _anchored(getattr(part, f.name)) for f in fields(part)})
+    return part
 
 
 def on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Finished]:

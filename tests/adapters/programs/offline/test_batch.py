@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -36,14 +37,15 @@ def node(call, folder, *, bare):
 
 
 @pytest.mark.parametrize("bare_worker", [False, True])
-def test_only_the_workers_need_the_package(tmp_path, bare_worker):
-    path = tmp_path / "a.edf"
+def test_only_the_workers_need_the_package(tmp_path, monkeypatch, bare_worker):
+    monkeypatch.chdir(tmp_path)
+    path = Path("a.edf")
     path.write_bytes(b"")
     job = Job(*find_recordings([path]), tmp_path / "out", "a", Settings())
     with (
-        node("Scheduler(port=0", tmp_path, bare=True) as address,
-        node(f"Worker({address!r}, local_directory='.'", tmp_path, bare=bare_worker),
+        node("Scheduler(port=0", tmp_path.parent, bare=True) as address,
+        node(f"Worker({address!r}, local_directory='.'", tmp_path.parent, bare=bare_worker),
     ):
         ((_, message),) = on_cluster([job], address)
-    assert message.startswith(str(path))
+    assert message.startswith(str(tmp_path / path))
     assert (f"worker needs cardioresp {__version__}" if bare_worker else "empty") in message
