@@ -1,6 +1,7 @@
 """The `cardioresp` command. Each subcommand has a module, and imports heavy things when run."""
 
 import gc
+import io
 import os
 import sys
 
@@ -10,6 +11,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many lasting objects and events form no cycles, so frequent collection is waste.
     gc.set_threshold(50_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has few letters
     try:
         _run()
     except KeyboardInterrupt:

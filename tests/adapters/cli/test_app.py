@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from typer.testing import CliRunner
 
 from stream_adapters.cli.app import COMMANDS, app
 from tests.adapters.stored import hour, window, write
+from tests.support import cardioresp
 
 
 def help_of(*command):
@@ -23,6 +25,12 @@ def test_help_shows_no_python_types_or_doubled_brackets(command):
 def test_usage_tells_what_is_needed_and_what_may_be_repeated():
     assert "cardioresp analyze [OPTIONS] FILE...\n" in help_of("analyze")
     assert "cardioresp run [OPTIONS] [CONFIG.toml]\n" in help_of("run")
+
+
+def test_a_name_that_the_output_cannot_hold_is_spelled_out(tmp_path):
+    write(tmp_path / "Ж", [])
+    done = cardioresp("export", tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert (done.returncode, done.stdout[-7:]) == (0, "\\u0416\n")
 
 
 def test_commands_that_read_results_load_no_compiler(tmp_path):
