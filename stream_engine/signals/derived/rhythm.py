@@ -36,6 +36,7 @@ DRIFT_HZ = 0.15  # slow drift outweighs breathing, so power is played down below
 SLOWEST_HZ = 4 / 60
 FASTEST_CYCLES_A_BEAT = 0.47  # beyond it, a rate cannot be told from its alias or from alternans
 PEAK_SHARE = 0.37
+FUNDAMENTAL_SHARE = 0.6  # of its harmonic: some shapes turn twice in each breath
 STEADY_STEPS = 8  # how far the peak may move in two frames
 UNEXPLAINED_TIMES = 1.6  # the noise, for what timing leaves of the peak
 IMPORTED_TIMES = 1.15  # the noise, for what taking timing out adds away from the peak
@@ -141,7 +142,9 @@ class Rhythm:
 
 
 def _median(values: Floats) -> Floats:
-    return np.asarray(np.sort(values, axis=0)[len(values) // 2])
+    """Along the first axis, in a fraction of the time that `np.median` takes for so few."""
+    ranked = np.sort(values, axis=0)
+    return np.asarray(ranked[len(values) // 2] + ranked[(len(values) - 1) // 2]) / 2
 
 
 def _spectrum_of(t: Floats, hertz: Floats) -> Spectra:
@@ -155,7 +158,13 @@ def _spectrum_of(t: Floats, hertz: Floats) -> Spectra:
 
 
 def _peak_of(power: Floats) -> tuple[int, Flags]:
+    """The strongest rhythm, or the one of half its rate if that is plain, and what lies near it."""
     peak = int(power.argmax())
+    half = int(CYCLES_A_BEAT.searchsorted(CYCLES_A_BEAT[peak] / 2))
+    if half >= 2:
+        below = half - 2 + int(power[half - 2 : half + 3].argmax())
+        if abs(below - half) < 2 and power[below] > FUNDAMENTAL_SHARE * power[peak]:
+            peak = below
     return peak, np.abs(np.arange(len(power)) - peak) <= NEAR_STEPS
 
 

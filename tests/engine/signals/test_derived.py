@@ -72,7 +72,8 @@ def test_any_chunking_gives_the_same_events_without_waiting_for_respiration():
         waits_s += [monitor.t - event.t for event in new if isinstance(event, Rolling)]
         events += new + monitor.feed(Chunk("resp", first / 128, 128, piece))
     kinds, whole = by_kind(events + monitor.finish()), derived(ecg, 128)
-    assert kinds == whole and whole[Rolling][-1].all.coherence_hf
+    assert all(kinds[kind] == whole[kind] for kind in (Beat, Notice, Rolling, Epoch))
+    assert whole[Rolling][-1].all.coherence_hf
     assert len(waits_s) == 7 and max(waits_s) < 6
     assert whole[Beat] == monitored([Chunk("ecg", 0, 128, ecg)], Settings(surrogates=0))[Beat]
 
