@@ -35,14 +35,14 @@ def shaped_ecg(
 ):
     """The breath moves the baseline, and changes the complex's size by `depth`.
 
-    Intervals swing by `arrhythmia`: with the breath, or else with a like rhythm of their own.
+    Intervals swing by `arrhythmia`: with the breath, or else at random.
     """
     rng = np.random.default_rng(seed)
     knots = np.arange(0, duration_s + 10, 3.0)
-    own, other = rng.normal(0, 0.35, (2, len(knots))).cumsum(axis=1)
+    wander = rng.normal(0, 0.35, len(knots)).cumsum()
     lead_s, usual_s = rng.uniform(-0.5, 0.5), 60 / heart_rate
 
-    def breath(t, wander=own):
+    def breath(t):
         return np.sin(2 * np.pi * breath_rate / 60 * t + np.interp(t, knots, wander))
 
     t = np.arange(round(duration_s * fs)) / fs
@@ -56,7 +56,7 @@ def shaped_ecg(
         waves += [(-0.03, 0.01, -0.1 * size), (0, r_wave_s, size), (0.033, 0.011, -0.25 * size)]
         for centre_s, width_s, height in waves:
             ecg[around] += height * np.exp(-0.5 * ((since_s - centre_s) / width_s) ** 2)
-        swing = breath(beat_t + lead_s, own if coupled else other)
+        swing = breath(beat_t + lead_s) if coupled else rng.uniform(-1, 1)
         pace = 1 + arrhythmia * swing + rng.normal(0, 0.008)
         beat_t += usual_s * pace
     if highpass_hz:

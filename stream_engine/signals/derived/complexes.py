@@ -13,7 +13,7 @@ from stream_engine.arrays import Floats
 
 POINTS_S = np.linspace(-0.06, 0.06, 13)  # clear of the P wave, and of the T wave at rest
 BASELINE = np.vander(POINTS_S, 2)  # a level and a slope
-CUTOFF_HZ = 38.0  # with the window below, the mains is 60 dB down
+CUTOFF_HZ = 38.0  # with the window below, little of the mains is left
 HIGHEST_SHARE = 0.38  # of the sampling rate, so that interpolation stays true
 FILTER_REACH_S = 0.09
 KAISER_BETA = 6.2

@@ -1,48 +1,44 @@
 """Which change of shape follows the breath, at what rate, and whether any does.
 
-Every few beats the last `FRAME` shapes are searched for their strongest rhythm. The blend of points
-that has lately held most of that rhythm, for its noise, measures the beats that come next. A blend
-is thus judged only on beats that it was not fitted to, and noise cannot be fitted into a breath.
+Every few beats the last frame of shapes is searched for its strongest rhythm. The blend of points
+that has lately held most of that rhythm, for its noise, measures the beats that come next. A peak
+is thus sought in beats that the blend was not fitted to, and noise cannot be fitted into a breath.
 
 A frame shows breathing if the measure has one clear peak, near the rate of a moment ago, and if
-what is left of that peak stands out once timing has explained all that it can. The last interval
-moves the T wave under the complex, and the sampling grid aliases a sharp one.
+timing has lately failed to explain the measure.
 """
 
 import math
 from collections import deque
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stream_engine.arrays import Flags, Floats
+from stream_engine.arrays import Floats
 from stream_engine.signals.derived.complexes import BASELINE, POINTS_S, slope_of
+from stream_engine.signals.derived.leaks import beyond_timing
+from stream_engine.signals.derived.spectrum import (
+    CYCLES_A_BEAT,
+    FRAME,
+    Spectra,
+    peak_of,
+    transform_at,
+)
 
-Spectra: TypeAlias = NDArray[np.complex128]
-
-# Frames are counted in beats, so that chance behaves alike at every heart rate.
-FRAME = 36
-STEP = 6
-HISTORY = 144  # the beats on which timing's share is fitted
+STEP = 6  # beats from one frame to the next
+HISTORY = 4 * FRAME  # the beats on which timing's share is fitted
 KEEP = 0.95  # of what was learnt, at each step: a memory of 120 beats
 SHRINKAGE = 0.01  # of all variation, counted as noise on every point
-OUTLIER_TIMES = 4.0  # the usual distance from the usual shape
-LEAST_DEPTH = 0.002  # RMS, of the complex's size: below this lie the errors of interpolation
+OUTLIER_TIMES = 4.0  # the usual distance from the usual shape,
+LEAST_DISTANCE = 0.002  # which counts as this share of the complex's size at least
 
-CYCLES_A_BEAT = np.arange(4, 73) / 144  # from one cycle a frame to one in two beats
-NEAR_STEPS = 4  # on each side of a peak: the frame's resolution
-DRIFT_HZ = 0.15  # slow drift outweighs breathing, so power is played down below this
-SLOWEST_HZ = 4 / 60
-FASTEST_CYCLES_A_BEAT = 0.47  # beyond it, a rate cannot be told from its alias or from alternans
-PEAK_SHARE = 0.37
-FUNDAMENTAL_SHARE = 0.6  # of its harmonic: some shapes turn twice in each breath
-STEADY_STEPS = 8  # how far the peak may move in two frames
-UNEXPLAINED_TIMES = 1.6  # the noise, for what timing leaves of the peak
-IMPORTED_TIMES = 1.15  # the noise, for what taking timing out adds away from the peak
-EVIDENCE_LIMITS = (-1.0, 4.0)  # so that a few frames can overturn a long history
 UNBROKEN_SHARE = 0.6  # of beats that follow a usable one; bigeminy would alias the breath
 LONGEST_FRAME = 2.0  # times its length if no beat were left out
+SLOWEST_HZ = 4 / 60
+FASTEST_CYCLES_A_BEAT = 0.47  # beyond it, a rate cannot be told from its alias or from alternans
+PEAK_SHARE = 0.37  # of the power, in an eighth of the band
+STEADY_STEPS = 8  # how far the peak may move in two frames
+EVIDENCE_LIMITS = (-1.0, 4.0)  # so that a few frames can overturn a long history
 
 
 class Measured(NamedTuple):
@@ -92,7 +88,7 @@ class Rhythm:
         distance = np.linalg.norm(shapes - self._usual, axis=1)
         size = float(np.linalg.norm(self._usual))
         usual_distance = float(_median(distance[-FRAME:]))
-        self._tolerance = OUTLIER_TIMES * max(usual_distance, LEAST_DEPTH * size)
+        self._tolerance = OUTLIER_TIMES * max(usual_distance, LEAST_DISTANCE * size)
         is_usual = distance <= self._tolerance
         count = int(is_usual[-FRAME:].sum())
         t, rr_s, values, shapes = t[is_usual], rr_s[is_usual], values[is_usual], shapes[is_usual]
@@ -103,15 +99,13 @@ class Rhythm:
             return math.nan
 
         hertz = CYCLES_A_BEAT / beat_s
-        spectrum = _spectrum_of(t[-count:], hertz)
-        power = np.abs(spectrum @ values[-count:]) ** 2
-        peak, near = _peak_of(power)
+        transform = transform_at(t[-count:], hertz)
+        power = np.abs(transform @ values[-count:]) ** 2
+        peak, near = peak_of(power)
         self._peaks.append(peak)
-        measure = shapes @ self._blend
-        left = _less_timing(measure, t * self._fs, rr_s)
-        evidence = _against_timing(measure[-count:], left[-count:], spectrum, near)
-        self._evidence = np.clip(KEEP * self._evidence + evidence, *EVIDENCE_LIMITS)
-        self._learn(spectrum @ shapes[-count:], size)
+        signs = beyond_timing(shapes @ self._blend, t * self._fs, rr_s, transform, near)
+        self._evidence = np.clip(KEEP * self._evidence + signs, *EVIDENCE_LIMITS)
+        self._learn(transform @ shapes[-count:], size)
         shows_breathing = (
             power[near].sum() > PEAK_SHARE * power.sum()
             and abs(peak - self._peaks[0]) <= STEADY_STEPS
@@ -128,13 +122,13 @@ class Rhythm:
         ignored = np.linalg.qr(np.column_stack((BASELINE, slope, slope * POINTS_S)))[0]
         kept = np.eye(len(POINTS_S)) - ignored @ ignored.T
         spectra = spectra @ kept
-        if (strength := np.linalg.norm(spectra)) < 1e-9 * size:
+        if not 0 < 1e-9 * size < (strength := np.linalg.norm(spectra)):
             return
         spectra /= strength
         self._total = KEEP * self._total + (spectra.conj().T @ spectra).real
         noise = self._total + SHRINKAGE * self._total.trace() * np.eye(len(POINTS_S))
         whiten = np.linalg.inv(np.linalg.cholesky(noise))
-        near = _peak_of((np.abs(spectra @ whiten.T) ** 2).sum(axis=1))[1]
+        near = peak_of((np.abs(spectra @ whiten.T) ** 2).sum(axis=1))[1]
         self._rhythmic = KEEP * self._rhythmic + (spectra[near].conj().T @ spectra[near]).real
         blend = kept @ whiten.T @ np.linalg.eigh(whiten @ self._rhythmic @ whiten.T)[1][:, -1]
         sign = 1 if blend @ self._total @ self._blend >= 0 else -1
@@ -145,51 +139,3 @@ def _median(values: Floats) -> Floats:
     """Along the first axis, in a fraction of the time that `np.median` takes for so few."""
     ranked = np.sort(values, axis=0)
     return np.asarray(ranked[len(values) // 2] + ranked[(len(values) - 1) // 2]) / 2
-
-
-def _spectrum_of(t: Floats, hertz: Floats) -> Spectra:
-    """The matrix that detrends and tapers values at these times, and gives their spectrum."""
-    t = t - t.mean()
-    place = (t - t[0]) / (t[-1] - t[0])
-    taper = np.sin(np.pi * np.minimum(0.5, 2 * np.minimum(place, 1 - place) + 0.05)) ** 2
-    weight = (hertz**2 / (hertz**2 + DRIFT_HZ**2)) ** 0.25
-    waves = np.exp(-2j * np.pi * np.outer(hertz, t)) * np.outer(weight, taper)
-    return np.asarray(waves - waves.mean(axis=1, keepdims=True) - np.outer(waves @ t, t / (t @ t)))
-
-
-def _peak_of(power: Floats) -> tuple[int, Flags]:
-    """The strongest rhythm, or the one of half its rate if that is plain, and what lies near it."""
-    peak = int(power.argmax())
-    half = int(CYCLES_A_BEAT.searchsorted(CYCLES_A_BEAT[peak] / 2))
-    if half >= 2:
-        below = half - 2 + int(power[half - 2 : half + 3].argmax())
-        if abs(below - half) < 2 and power[below] > FUNDAMENTAL_SHARE * power[peak]:
-            peak = below
-    return peak, np.abs(np.arange(len(power)) - peak) <= NEAR_STEPS
-
-
-def _less_timing(values: Floats, sample: Floats, rr_s: Floats) -> Floats:
-    """The values less any smooth function of the last interval and of the place in a sample."""
-    rr = (rr_s - rr_s.mean()) / (rr_s.std() + 1e-4)
-    turn = 2 * np.pi * (sample % 1)
-    timing = np.column_stack((rr, rr**2, rr**3, rr**4, np.cos(turn), np.sin(turn)))
-    steps = np.diff(timing, axis=0)  # fitted on changes, which drift does not disturb
-    fit = np.linalg.solve(
-        steps.T @ steps + 1e-3 * np.eye(steps.shape[1]), steps.T @ np.diff(values)
-    )
-    return np.asarray(values - timing @ fit)
-
-
-def _against_timing(measure: Floats, left: Floats, spectrum: Spectra, near: Flags) -> Floats:
-    """Two signs, each from -1 to 1, that the measure is no mere function of timing.
-
-    Either its peak is still there in what is `left`, or taking timing out has brought in variation
-    of the intervals that the measure never had.
-    """
-    white = (np.abs(spectrum) ** 2).sum(axis=1)
-    before, after = np.abs(np.array([measure, left]) @ spectrum.T) ** 2 / white
-    noise = before[~near].mean()
-    found = np.array([after[near].mean(), after[~near].mean()])
-    needed = np.array([UNEXPLAINED_TIMES, IMPORTED_TIMES]) * noise
-    needed += LEAST_DEPTH**2 / np.array([near.mean(), 1])
-    return np.asarray((found - needed) / (found + needed))
