@@ -1,8 +1,13 @@
 """Whether the rhythm is irregular in the way of atrial fibrillation.
 
-Size of variation cannot tell: a young slow breather's intervals swing as far. But breathing and
-bigeminy make patterns, in which an interval resembles the one some fixed number of beats before,
-and sinus beats follow a P wave that is the same each time. Fibrillation has neither.
+Size of variation cannot tell: a young slow breather's intervals swing as far. But a sinus rhythm
+can be foretold, with or without ectopics, and its beats follow a P wave. So each interval is
+guessed in three ways: as the last one again, as the next point of a wave, and as whatever followed
+the last time that the intervals ran as they do now. Bad guesses are evidence of fibrillation, and
+a steady P wave is evidence against. The evidence is summed between a floor and a ceiling (Page's
+cumulative sum), so that neither a long calm nor a long episode delays the notice of a change.
+
+The weights were fitted together; docs/validation.md says on what.
 """
 
 import math
@@ -12,78 +17,105 @@ import numpy as np
 
 from stream_engine.arrays import Floats
 from stream_engine.jit import subkernel
-from stream_engine.signals.ecg.candidates import LEAD_IN
 
-LAGS = 6
-MEMORY_BEATS = 32.0
-SETTLE_BEATS = 12
-LARGEST_CHANGE = 0.25  # so that a few premature beats do not pass for a rhythm
-UNEVEN = 0.06  # mean change of interval, at the lag that repeats best
-P_WAVE = 0.6  # mean correlation of the stretch before each beat with its running mean
-P_BEATS = 20.0
-CHAOTIC = 0.12  # beyond this change, the last T wave may be what passes for a P wave,
-P_EXCUSE = 1.5  # so the correlation must be higher by this many times the change,
-PATTERNLESS = 0.65  # unless the best lag repeats this much better than the worst
-JUMP = 0.04  # most intervals differ from the last by more, unlike those between bursts of ectopy
-JUMP_SHARE = 0.67
-JUMP_BEATS = 16.0
-STAY = 0.8  # the limits on change and jumps, as a share, once the rhythm is irregular
+# Intervals are held as logarithms, so a difference of 0.1 is about a tenth of an interval.
+HISTORY = 32
+WAVE_BEATS = 7.41  # the memory of the wave: two slow breaths
+EARLIER_SHARE = 0.247  # what the interval before the last counts for, in choosing a precedent
+RIDGE = 1e-4  # a variance that keeps the wave's fit finite in a paced rhythm
+
+FINEST = 0.025  # no guess counts as better than this,
+COARSEST = 0.194  # or as worse than this, so that a premature beat does not pass for a rhythm
+EVEN = 0.0612  # a guess this far out is evidence for neither side
+REPEAT_WEIGHT = 0.273
+WAVE_WEIGHT = 0.247
+PRECEDENT_WEIGHT = 0.446
+MEAN_WEIGHT = 0.462  # taken off: guesses are forgiven as far as the mean interval does worse still
+ZIGZAG_WEIGHT = 0.838  # long and short by turns is the mark of premature beats
+RATE_WEIGHT = 0.172  # a fast heart has little sinus arrhythmia
+USUAL_RR_S = 0.74
+
+P_WAVE_WEIGHT = 1.39
+P_WAVE_EVEN = 0.141  # correlation
+P_WAVE_MOST = 0.25  # flutter waves, or the last T wave, can pass for a P wave
+P_WAVE_UNSEEN = 0.164  # what counts against fibrillation where there is no waveform
+
+ENOUGH = 3.0
+CEILING = 9.55
 
 RHYTHM = np.dtype(
     [
-        ("log_rr", "f8", LAGS),  # newest first; NaN where a beat of another shape came
-        ("change", "f8", LAGS),
-        ("pairs", "f8", LAGS),
-        ("lead_in", "f8", LEAD_IN),
-        ("jumps", "f8"),
-        ("p_wave", "f8"),
-        ("beats", "f8"),
-        ("is_irregular", "i8"),
+        ("log_rr", "f8", HISTORY),  # newest first
+        ("count", "i8"),
+        ("mean", "f8"),
+        ("covariance", "f8", 3),  # at lags of 0, 1 and 2 beats
+        ("evidence", "f8"),
     ]
 )
 
 
 @subkernel
-def watch_p_wave(rhythm: Any, lead_in: Floats, is_usual: bool) -> float:
-    """Correlate the stretch before a beat, less its trend, with that before the usual beats."""
-    middle = (LEAD_IN - 1) / 2
-    mean = slope = 0.0
-    for k in range(LEAD_IN):
-        mean += lead_in[k] / LEAD_IN
-        slope += (lead_in[k] - lead_in[0]) * (k - middle) * 12 / (LEAD_IN**3 - LEAD_IN)
-    own = usual = shared = 0.0
-    for k in range(LEAD_IN):
-        value = lead_in[k] - mean - slope * (k - middle)
-        own, usual = own + value**2, usual + rhythm.lead_in[k] ** 2
-        shared += value * rhythm.lead_in[k]
-    alike = shared / math.sqrt(own * usual) if own * usual > 0 else 0.0
-    if is_usual and own > 0:
-        for k in range(LEAD_IN):
-            value = (lead_in[k] - mean - slope * (k - middle)) / math.sqrt(own)
-            rhythm.lead_in[k] += (value - rhythm.lead_in[k]) / SETTLE_BEATS
-        rhythm.beats = min(rhythm.beats + 1, P_BEATS)
-        rhythm.p_wave += (alike - rhythm.p_wave) / rhythm.beats
-    return alike
+def _surprise(miss: float) -> float:
+    return math.log((min(abs(miss), COARSEST) + FINEST) / EVEN)
 
 
 @subkernel
-def watch_interval(rhythm: Any, rr_s: float) -> None:
-    """Take the next interval, or NaN for one that says nothing of the atria."""
+def _by_precedent(past: Floats) -> float:
+    """The interval that followed the pair most like the last two."""
+    nearest, guess = np.inf, past[0]
+    for k in range(HISTORY - 2):
+        distance = abs(past[k + 1] - past[0]) + EARLIER_SHARE * abs(past[k + 2] - past[1])
+        if distance < nearest:
+            nearest, guess = distance, past[k]
+    return float(guess)
+
+
+@subkernel
+def _timing_evidence(rhythm: Any, log_rr: float) -> float:
+    past, mean, variance = rhythm.log_rr, rhythm.mean, rhythm.covariance[0] + RIDGE
+    lag_1, lag_2 = rhythm.covariance[1] / variance, rhythm.covariance[2] / variance
+    second = (lag_2 - lag_1**2) / max(1 - lag_1**2, 0.05)  # Yule-Walker, of order two
+    by_wave = mean + lag_1 * (1 - second) * (past[0] - mean) + second * (past[1] - mean)
+    return float(
+        REPEAT_WEIGHT * _surprise(log_rr - past[0])
+        + WAVE_WEIGHT * _surprise(log_rr - by_wave)
+        + PRECEDENT_WEIGHT * _surprise(log_rr - _by_precedent(past))
+        - MEAN_WEIGHT * _surprise(log_rr - mean)
+        + ZIGZAG_WEIGHT * min(lag_1, 0.0)
+        - RATE_WEIGHT * (mean - math.log(USUAL_RR_S))
+    )
+
+
+@subkernel
+def _remember(rhythm: Any, log_rr: float) -> None:
+    past, mean = rhythm.log_rr, rhythm.mean
+    for k in range(HISTORY - 1, 0, -1):
+        past[k] = past[k - 1]
+    past[0] = log_rr
+    rhythm.count += 1
+    gain = 1 / min(rhythm.count, WAVE_BEATS)
+    for lag in range(3):
+        product = (log_rr - mean) * (past[lag] - mean)
+        rhythm.covariance[lag] += gain * (product - rhythm.covariance[lag])
+    rhythm.mean += gain * (log_rr - mean)
+
+
+@subkernel
+def watch_interval(rhythm: Any, rr_s: float, p_wave: float) -> None:
+    """Take the next interval between two beats of normal shape. `p_wave` is NaN if unseen."""
     log_rr = math.log(rr_s)
-    least, most = np.inf, 0.0
-    for k in range(LAGS - 1, -1, -1):
-        change = abs(log_rr - rhythm.log_rr[k])
-        if not math.isnan(change):
-            rhythm.pairs[k] = min(rhythm.pairs[k] + 1, MEMORY_BEATS)
-            rhythm.change[k] += (min(change, LARGEST_CHANGE) - rhythm.change[k]) / rhythm.pairs[k]
-            if k == 0:
-                rhythm.jumps += ((change > JUMP) - rhythm.jumps) / min(rhythm.pairs[0], JUMP_BEATS)
-        least, most = min(least, rhythm.change[k]), max(most, rhythm.change[k])
-        rhythm.log_rr[k] = rhythm.log_rr[k - 1] if k else log_rr
-    jumps = rhythm.jumps
-    if rhythm.is_irregular:
-        least, jumps = least / STAY, jumps / STAY
-    is_chaotic = least > max(CHAOTIC, PATTERNLESS * most)
-    lacks_p_wave = rhythm.p_wave < P_WAVE + is_chaotic * P_EXCUSE * least
-    is_uneven = least > UNEVEN and jumps > JUMP_SHARE
-    rhythm.is_irregular = rhythm.pairs[0] >= SETTLE_BEATS and is_uneven and lacks_p_wave
+    if not rhythm.count:
+        rhythm.mean = log_rr
+        for k in range(HISTORY):
+            rhythm.log_rr[k] = log_rr
+    against = P_WAVE_UNSEEN
+    if not math.isnan(p_wave):
+        against = min(P_WAVE_WEIGHT * (max(p_wave, 0.0) - P_WAVE_EVEN), P_WAVE_MOST)
+    evidence = rhythm.evidence + _timing_evidence(rhythm, log_rr) - against
+    rhythm.evidence = min(max(evidence, 0.0), CEILING)
+    _remember(rhythm, log_rr)
+
+
+@subkernel
+def is_irregular(rhythm: Any) -> bool:
+    return bool(rhythm.evidence > ENOUGH)

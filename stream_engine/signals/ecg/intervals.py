@@ -7,26 +7,23 @@ import numpy as np
 
 from stream_engine.arrays import Codes, Floats
 from stream_engine.jit import kernel
-from stream_engine.signals.ecg.fibrillation import watch_interval
-from stream_engine.signals.ecg.labels import LABELLER, by_timing, learn_pace, prepare_labeller
-from stream_engine.signals.stage import IRREGULAR, NORMAL, Beats
+from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_interval
+from stream_engine.signals.ecg.timing import PACE, by_timing, learn_pace, prepare_pace
+from stream_engine.signals.stage import IRREGULAR, Beats
+
+_STATE = np.dtype([("pace", PACE), ("rhythm", RHYTHM)])
 
 
 @kernel
-def _label(states: Any, rr_s: Floats, label: Codes) -> None:
+def _label(states: Any, rr_s: Floats, labels: Codes) -> None:
     """Label the beat that ends each interval but the last."""
-    beat = states[0]
-    for i in range(len(label)):
-        beat.rr_s = rr_s[i]
-        if math.isnan(beat.normal_rr_s):
-            beat.normal_rr_s = beat.rr_s
-        label[i] = by_timing(beat, rr_s[i + 1])
-        if not math.isnan(beat.rr_s):
-            learn_pace(beat, label[i] == NORMAL, True)
-        watch_interval(beat.rhythm, beat.rr_s)
-        beat.was_sound, beat.last_rr_s = label[i] == NORMAL, beat.rr_s
-        if beat.rhythm.is_irregular:
-            label[i] = IRREGULAR
+    pace, rhythm = states[0].pace, states[0].rhythm
+    for i in range(len(labels)):
+        label = by_timing(pace, rr_s[i], rr_s[i + 1], 0.0)
+        if rr_s[i] > 0:
+            watch_interval(rhythm, rr_s[i], np.nan)
+        learn_pace(pace, rr_s[i], label, True)
+        labels[i] = IRREGULAR if is_irregular(rhythm) else label
 
 
 class TimingLabeller:
@@ -37,8 +34,8 @@ class TimingLabeller:
     """
 
     def __init__(self) -> None:
-        self._state = np.zeros(1, LABELLER)
-        prepare_labeller(self._state)
+        self._state = np.zeros(1, _STATE)
+        prepare_pace(self._state["pace"])
         self._held = np.array([np.nan])  # the last labelled beat, then any that waits
 
     @property

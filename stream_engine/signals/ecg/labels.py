@@ -3,9 +3,7 @@
 Shape is judged against the sinus template: the commonest, with a handicap for coming early, so
 that bigeminy does not crown the ventricular beat. A second shape that takes over without a break
 in the pace, as when a bundle blocks, is adopted as normal after a few beats; any other, after 50.
-Timing is judged against the last normal interval. Both tolerances follow the subject's own
-variation, so deep sinus arrhythmia is not ectopy, while a slightly early beat in a steady rhythm
-is. An interval that is not known is NaN, and so counts against no beat.
+A beat of normal shape is then judged by `timing` and `fibrillation`.
 """
 
 import math
@@ -14,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from stream_engine.jit import subkernel
-from stream_engine.signals.ecg.fibrillation import RHYTHM, watch_interval, watch_p_wave
+from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_interval
 from stream_engine.signals.ecg.outbox import BEAT, post
+from stream_engine.signals.ecg.p_waves import P_WAVES, watch_p_wave
 from stream_engine.signals.ecg.shapes import BLEND_BEATS, SAME_SHAPE, SHAPE, TEMPLATES, likeness
-from stream_engine.signals.stage import ECTOPIC, EXTRA, IRREGULAR, MISSED, NOISY, NORMAL
+from stream_engine.signals.ecg.timing import PACE, by_timing, learn_pace, prepare_pace, toward
+from stream_engine.signals.stage import ECTOPIC, IRREGULAR, MISSED, NOISY, NORMAL
 
 # Distance from a template is one less the likeness, plus terms for size and for sharpness.
 SIZE_DISTANCE = 0.15
@@ -38,20 +38,10 @@ ADOPT_ANYWAY_BEATS = 50.0
 CONDUCTED = 0.6  # a shape that comes in runs, behind P waves, needs no such wait
 NOISY_PROMINENCE = 10.0  # an odd beat no clearer of the background than this may be only noise
 
-# Earliness is the share by which an interval falls short of the normal one.
-EARLY_LEAST = 0.08  # tolerated in the steadiest rhythm,
-EARLY_TIMES = 1.8  # plus this many times the subject's usual swing,
-EARLY_MOST = 0.25  # up to this
-# In tolerances. Breathing shortens intervals by degrees; an ectopic makes a dip of one interval.
-REBOUND = 0.7  # the least on each side of a dip,
-DIP = 2.0  # and on both together
-RUN = 1.6  # so early a beat needs no rebound: a run may begin
-EXTRA_SUM = 1.25  # two intervals that make no more than one normal interval
-LATE = 1.5  # times the normal interval, plus some swings: a pause or an undetected beat
-LATE_TIMES = 3.0
-LATE_MOST = 1.75  # under two, whatever the swing
-SWING_GAIN = 0.06
-DRIFT = 0.15  # how the normal interval follows the pace while there is no normal interval
+# A beat is wholly suspect if its interval falls short of its neighbours by this share:
+SUSPECT_LEAST = 0.08  # in the steadiest rhythm,
+SUSPECT_SWINGS = 1.8  # plus this many times the subject's usual swing,
+SUSPECT_MOST = 0.25  # up to this
 
 LABELLER = np.dtype(
     [
@@ -64,17 +54,14 @@ LABELLER = np.dtype(
         ("prominence", "f8"),
         ("p_wave", "f8"),
         ("shape", "f8", SHAPE),
-        ("last_rr_s", "f8"),
-        ("was_sound", "i8"),  # whether the beat before was normal, fibrillation aside
-        ("was_alike", "i8"),  # whether it had the normal shape
         ("run", "i8"),  # beats in a row of one template
         ("run_began_on_time", "i8"),  # these two date from the first beat after a normal shape
         ("run_pace_s", "f8"),  # the normal interval then
         ("adopted", "i8"),
         ("normal", "i8"),  # the template that the last beat of normal shape was judged by
         ("distance", "f8"),  # usual for a normal beat
-        ("normal_rr_s", "f8"),
-        ("swing", "f8"),  # usual change from one normal interval to the next, as a share
+        ("p_waves", P_WAVES),
+        ("pace", PACE),
         ("rhythm", RHYTHM),
     ]
 )
@@ -82,14 +69,8 @@ LABELLER = np.dtype(
 
 def prepare_labeller(labeller: Any) -> None:
     """Start tolerant, until the subject's own variation is known."""
-    labeller["swing"], labeller["distance"] = 0.08, 0.02
-    labeller["normal_rr_s"] = labeller["rhythm"]["log_rr"] = np.nan
-
-
-@subkernel
-def _toward(usual: float, value: float, gain: float) -> float:
-    """A running mean of small positive values, which one outlier hardly moves."""
-    return usual + gain * (min(value, 2 * usual + 0.01) - usual)
+    labeller["distance"] = 0.02
+    prepare_pace(labeller["pace"])
 
 
 @subkernel
@@ -114,14 +95,14 @@ def _distance(beat: Any, template: Any) -> float:
 @subkernel
 def _has_taken_over(beat: Any, template: Any) -> bool:
     """Whether the beat's own template is, for now, how this heart conducts its sinus beats."""
-    if beat.was_alike:
-        beat.run_began_on_time = not abs(1 - beat.rr_s / beat.normal_rr_s) > ADOPT_PACE
-        beat.run_pace_s = beat.normal_rr_s
+    if beat.pace.was_alike:
+        beat.run_began_on_time = not abs(1 - beat.rr_s / beat.pace.normal_rr_s) > ADOPT_PACE
+        beat.run_pace_s = beat.pace.normal_rr_s
     if beat.rr_s < TACHYCARDIA * beat.run_pace_s:
         return bool(beat.run >= ADOPT_ANYWAY_BEATS)
     if template.weight > ADOPT_BEATS and min(template.p_wave, template.repeats) > CONDUCTED:
         return True
-    is_likely = beat.run_began_on_time and template.p_wave > beat.rhythm.p_wave - P_WAVE_LOSS
+    is_likely = beat.run_began_on_time and template.p_wave > beat.p_waves.steadiness - P_WAVE_LOSS
     return bool(beat.run >= (ADOPT_BEATS if is_likely else ADOPT_ANYWAY_BEATS))
 
 
@@ -138,60 +119,39 @@ def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
         beat.adopted = sinus
     template = templates[beat.adopted]
     distance = _distance(beat, template)
-    beat.distance = _toward(beat.distance, distance, DISTANCE_GAIN * (1 - suspicion) ** 2)
+    beat.distance = toward(beat.distance, distance, DISTANCE_GAIN * (1 - suspicion) ** 2)
     if distance > tolerance or template.weight < REPEATED_WEIGHT:
         return False
     kinship = abs(likeness(template.shape, templates[beat.normal].shape))
     beat.normal = beat.adopted
     # Two shapes are timed at different points, so an interval from one to the other is not true.
-    return bool(kinship > 1 - tolerance or not beat.was_alike)
+    return bool(kinship > 1 - tolerance or not beat.pace.was_alike)
 
 
 @subkernel
-def by_timing(beat: Any, next_rr_s: float) -> int:
-    """The label of a beat of normal shape, fibrillation aside."""
-    tolerance = min(EARLY_LEAST + EARLY_TIMES * beat.swing, EARLY_MOST)
-    early = 1 - beat.rr_s / beat.normal_rr_s
-    rebound = early if math.isnan(next_rr_s) else 1 - beat.rr_s / next_rr_s
-    is_between = beat.was_sound and beat.rr_s + next_rr_s < EXTRA_SUM * beat.normal_rr_s
-    if is_between and early > tolerance:
-        return EXTRA
-    if min(early, rebound) > REBOUND * tolerance and early + rebound > DIP * tolerance:
-        return ECTOPIC
-    if 1 - beat.rr_s / beat.last_rr_s > EARLY_MOST and rebound > EARLY_MOST:
-        return ECTOPIC  # atrial bigeminy leaves no normal interval to compare with
-    if early > RUN * tolerance and (beat.was_sound or rebound > -tolerance):
-        return ECTOPIC
-    if beat.was_sound and 1 - early > min(LATE + LATE_TIMES * beat.swing, LATE_MOST):
-        return MISSED
-    return NORMAL
-
-
-@subkernel
-def _label(beat: Any, templates: Any, next_rr_s: float) -> tuple[int, bool]:
-    """The label, fibrillation aside, and whether the shape is normal."""
-    tolerance = min(EARLY_LEAST + EARLY_TIMES * beat.swing, EARLY_MOST)
-    early = 1 - beat.rr_s / beat.normal_rr_s
-    rebound = early if math.isnan(next_rr_s) else 1 - beat.rr_s / next_rr_s
+def _suspicion(beat: Any, next_rr_s: float) -> float:
+    """How far, from 0 to 1, a beat's timing suggests a ventricular one."""
+    pace, rr_s, tolerance = beat.pace, beat.rr_s, SUSPECT_MOST
+    if not is_irregular(beat.rhythm):
+        tolerance = min(SUSPECT_LEAST + SUSPECT_SWINGS * pace.swing, SUSPECT_MOST)
+    early = 1 - rr_s / pace.normal_rr_s
+    rebound = early if math.isnan(next_rr_s) else 1 - rr_s / next_rr_s
     suspicion = (early + min(rebound, 2 * early + tolerance)) / 2 / tolerance
-    is_alike = _is_alike(beat, templates, min(suspicion, 1.0) if suspicion > 0 else 0.0)
-    label = by_timing(beat, next_rr_s)
-    if not is_alike and label != EXTRA and label != ECTOPIC:
-        label = NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC
-    return label, is_alike
+    return float(min(suspicion, 1.0)) if suspicion > 0 else 0.0
 
 
 @subkernel
-def learn_pace(beat: Any, is_sound: bool, is_alike: bool) -> None:
-    rr_s = beat.rr_s
-    if beat.was_sound and is_alike:
-        beat.swing = _toward(beat.swing, abs(rr_s / beat.normal_rr_s - 1), SWING_GAIN)
-    if not beat.was_sound and beat.last_rr_s < rr_s:
-        rr_s = (rr_s + beat.last_rr_s) / 2  # an early beat and its pause make two normal intervals
-    if is_sound and beat.was_sound:
-        beat.normal_rr_s = rr_s
-    elif is_alike or not beat.was_sound:
-        beat.normal_rr_s = _toward(beat.normal_rr_s, rr_s, DRIFT)
+def _label(beat: Any, templates: Any, next_rr_s: float) -> int:
+    pace, steadiness = beat.pace, max(beat.p_waves.steadiness, 0.0)
+    is_alike = _is_alike(beat, templates, _suspicion(beat, next_rr_s))
+    p_wave_loss = steadiness * min(max(steadiness - beat.p_wave, 0.0), 1.0)
+    label = by_timing(pace, beat.rr_s, next_rr_s, p_wave_loss)
+    if not is_alike and label in (NORMAL, MISSED):
+        label = NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC
+    if is_alike and pace.was_alike and beat.rr_s > 0:
+        watch_interval(beat.rhythm, beat.rr_s, (beat.p_wave + steadiness) / 2)
+    learn_pace(pace, beat.rr_s, label, is_alike)
+    return IRREGULAR if is_alike and is_irregular(beat.rhythm) else label
 
 
 @subkernel
@@ -206,15 +166,7 @@ def release(beat: Any, templates: Any, next_rr_s: float, outbox: Any) -> None:
     template.repeats += share * ((beat.run > 1) - template.repeats)
     if not math.isnan(earliness):
         template.earliness += share * (earliness - template.earliness)
-    if math.isnan(beat.normal_rr_s):
-        beat.normal_rr_s = beat.rr_s
-    label, is_alike = _label(beat, templates, next_rr_s)
-    if not math.isnan(beat.rr_s):
-        learn_pace(beat, label == NORMAL, is_alike)
-    watch_interval(beat.rhythm, beat.rr_s if is_alike and beat.was_alike else np.nan)
-    beat.was_sound, beat.was_alike, beat.last_rr_s = label == NORMAL, is_alike, beat.rr_s
-    if beat.rhythm.is_irregular and is_alike:
-        label = IRREGULAR
+    label = _label(beat, templates, next_rr_s)
     post(outbox, float(BEAT), beat.t, beat.rr_s, float(label))
     beat.waiting = False
 
@@ -232,6 +184,6 @@ def admit(beat: Any, templates: Any, kind: int, new: Any, outbox: Any) -> None:
     beat.t, beat.rr_s, beat.kind, beat.waiting = new.t, rr_s, kind, True
     beat.strength, beat.prominence = new.strength, new.strength / new.background
     beat.sharpness = new.sharpness
-    beat.p_wave = watch_p_wave(beat.rhythm, new.lead_in, kind == beat.normal)
+    beat.p_wave = watch_p_wave(beat.p_waves, new.lead_in, kind == beat.normal)
     for k in range(SHAPE):
         beat.shape[k] = new.shape[k]
