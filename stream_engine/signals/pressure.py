@@ -2,8 +2,8 @@
 
 The wave is averaged over 25 ms and followed with hysteresis. A pulse is a rise from a trough that
 is large beside the recent pulses, which a dicrotic wave is not; its top is the systolic value
-once the pressure has fallen again. Missing samples, a cut-off top, the pressure of a line flush
-and a long silence each open a gap, which closes at the foot of the next whole pulse.
+once the pressure has fallen again. Missing samples, a cut-off top, a pressure that no artery
+holds and a long silence each open a gap, which closes at the foot of the next whole pulse.
 """
 
 import math
@@ -17,6 +17,7 @@ from stream_engine.signals.stage import GAP_REASONS, Systoles, gap_notice
 
 SMOOTHING_S = 0.025  # quiets noise and mains, and takes about 1 mmHg off a sharp top
 MIN_PULSE_MMHG = 5.0  # less is the ripple of a closed or damped line
+MIN_MMHG = -50.0  # the end of a transducer's range
 MAX_MMHG = 300.0  # the pressure of a flush bag
 RISE_SHARE = 0.4  # of the recent pulses; dicrotic waves stay below
 FALL_SHARE = 0.25  # of its own rise, before a top is final; the notch of a double top is less
@@ -88,7 +89,7 @@ def _follow(states: Any, samples: Floats, first: int, width: int, fs: float, row
         state.recent_rise = max(state.recent_rise * fade, MIN_PULSE_MMHG)
         if not math.isfinite(mmhg):
             _interrupt(state, rows, t, _MISSING)
-        elif mmhg > MAX_MMHG:
+        elif not MIN_MMHG <= mmhg <= MAX_MMHG:
             _interrupt(state, rows, t, _CLIPPED)
         elif not state.rising:
             if mmhg <= state.trough:
@@ -101,6 +102,8 @@ def _follow(states: Any, samples: Floats, first: int, width: int, fs: float, row
             _interrupt(state, rows, state.top_t, _CLIPPED)
         elif state.top - mmhg > FALL_SHARE * (state.top - state.trough):
             _end_pulse(state, rows)
+        if state.rising and t - state.trough_t > SILENCE_S:  # a step, which will never fall back
+            _interrupt(state, rows, state.settled + REFRACTORY_S, _FLAT)
         if t - state.settled > SILENCE_S:
             if state.gap == _NO_GAP:
                 _interrupt(state, rows, state.settled + REFRACTORY_S, _FLAT)

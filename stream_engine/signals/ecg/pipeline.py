@@ -52,6 +52,7 @@ GAP_LAG_S = 2.5  # a gap's end can be dated this far before the beat that proves
 P_WAVE_SIZE = 0.3  # when beats stop, humps this much weaker and blunter are P waves going on alone
 P_WAVE_SHARPNESS = 0.85
 LEVEL_FADE = 0.998  # each frame without a lock: within a few minutes any size is believed again
+PROVEN = 3  # intervals; a first lock lost sooner may have been on bad samples, and sets no size
 
 TICK_S = 1e-6
 NO_GAP = -1
@@ -66,6 +67,7 @@ STATE = np.dtype(
         ("labeller", LABELLER),
         ("outbox", OUTBOX),
         ("locked", "i8"),
+        ("is_proven", "i8"),  # whether any lock has lasted
         ("in_wake", "i8"),  # beats in a row that came in the wake of a steeper hump
         ("trust", "f8"),
         ("sure_t", "f8"),
@@ -116,6 +118,7 @@ def _accept(state: Any, beat: Any) -> None:
     post(state.outbox, float(MARK), beat.t, np.nan, 0.0)
     kind = learn(state.templates, beat)
     follow(state.track, beat, kind == state.labeller.normal)
+    state.is_proven |= state.track.count >= PROVEN
     admit(state.labeller, state.templates, kind, beat, state.outbox)
     state.settled = beat.t - TICK_S
     state.in_wake = (state.in_wake + 1) * beat.in_wake
@@ -124,7 +127,7 @@ def _accept(state: Any, beat: Any) -> None:
 @subkernel
 def _seek_lock(state: Any, due_t: float) -> None:
     queue, track = state.queue, state.track
-    track.level *= LEVEL_FADE
+    track.level *= LEVEL_FADE if state.is_proven else 0.0
     while queue.decided < queue.count and queue.ring[queue.decided % QUEUE].t <= due_t:
         one = queue.ring[queue.decided % QUEUE]
         is_weak = one.strength < P_WAVE_SIZE * track.level

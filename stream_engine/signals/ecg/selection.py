@@ -16,7 +16,7 @@ import numpy as np
 from stream_engine.jit import subkernel
 from stream_engine.signals.ecg.candidates import QUEUE
 from stream_engine.signals.ecg.filters import background
-from stream_engine.signals.ecg.shapes import SHAPE, likeness
+from stream_engine.signals.ecg.shapes import SHAPE, WILD, likeness
 
 REFRACTORY_S = 0.2
 LONGEST_RR_S = 2.5  # anything longer is a pause, and says nothing of the pace
@@ -197,7 +197,7 @@ def follow(track: Any, beat: Any, has_usual_shape: bool) -> None:
     if beat.sharpness < BLUNTER * track.sharpness:
         pass_over(track, beat)
     track.stature += LEVEL_GAIN * has_usual_shape * (beat.height / beat.strength - track.stature)
-    size = beat.strength / track.level
+    size = min(beat.strength / track.level, WILD)
     if has_usual_shape and not 1 / RESCALED < size < RESCALED:
         track.level *= math.sqrt(size)
     else:

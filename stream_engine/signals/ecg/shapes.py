@@ -19,6 +19,7 @@ SAME_SHAPE = 0.92  # likeness
 MEMORY_BEATS = 150.0  # longer than most ventricular runs, so that sinus beats stay the commonest
 BLEND_BEATS = 12.0  # a template follows a change of posture in about this many beats
 ESTABLISHED_WEIGHT = 3.0  # noise seldom takes one shape so often
+WILD = 9.0  # no beat counts as more than this many times the usual size: it may be a bad sample
 
 TEMPLATE = np.dtype(
     [
@@ -85,6 +86,7 @@ def learn(templates: Any, beat: Any) -> int:
     for k in range(SHAPE):
         template.shape[k] = (1 - share) * template.shape[k] + signed * shape[k]
     _normalise(template.shape)
-    template.strength += share * (beat.strength - template.strength)
+    strength = beat.strength if share == 1 else min(beat.strength, WILD * template.strength)
+    template.strength += share * (strength - template.strength)
     template.sharpness += share * (beat.sharpness - template.sharpness)
     return chosen
