@@ -1,5 +1,6 @@
 """`cardioresp watch`: the dashboard of a service that runs elsewhere."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -41,8 +42,12 @@ def watch(
     given: dict[str, Any] = {key: path for key, path in files.items() if path is not None}
     broker = replace(chosen.broker or BrokerSettings(), url=url, **given)
     only = None if subject is None else check_subject(subject)
-    display: Sink = LogSink(chosen.analysis.timezone)
-    if has_terminal() and not headless:
-        display = Dashboard(chosen.analysis, caption=broker.address, remote=True)
+
+    def display(new_person: Callable[[str], None]) -> Sink:
+        if headless or not has_terminal():
+            return LogSink(chosen.analysis.timezone)
+        caption = broker.address
+        return Dashboard(chosen.analysis, caption=caption, remote=True, new_person=new_person)
+
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(watch_service(broker, display, only))

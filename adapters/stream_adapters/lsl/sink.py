@@ -51,7 +51,7 @@ class LslSink:
         outlets: dict[str, _Outlets] = {}
         closing: set[asyncio.Task[None]] = set()
         async for batch in batches:
-            if batch.start is None:
+            if batch.start is None or batch.late:
                 continue
             # Opening and closing an outlet take a while; pushing to one never blocks.
             if batch.subject not in outlets:

@@ -13,6 +13,7 @@ from stream_engine.settings import Checked, Range
 if TYPE_CHECKING:
     import ssl
 
+PASSWORD_ENV = "CARDIORESP_MQTT_PASSWORD"
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]+(%\w+)?")
 _PREFIX = re.compile(r"[\w.-]+(/[\w.-]+)*")
@@ -24,9 +25,7 @@ class BrokerSettings(Checked):
 
     url: Annotated[str, "mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS"] = "mqtt://127.0.0.1:1883"
     username: Annotated[str | None, "Name to log in with"] = None
-    password_env: Annotated[str, "Environment variable that holds the password"] = (
-        "CARDIORESP_MQTT_PASSWORD"
-    )
+    password_env: Annotated[str, "Environment variable that holds the password"] = PASSWORD_ENV
     password_file: Annotated[str | None, "File that holds the password, used instead"] = None
     ca_file: Annotated[str | None, "Authority to verify the broker by; else the system's"] = None
     cert_file: Annotated[str | None, "Client certificate, in PEM"] = None
@@ -53,7 +52,7 @@ class BrokerSettings(Checked):
         if ":" in self.url.split("://", 1)[-1].rpartition("@")[0]:
             raise InputError(
                 "the broker address holds a password, which other users could read: write "
-                f"mqtt://USER@HOST:PORT and put the password in {self.password_env}"
+                f"mqtt://USER@HOST:PORT and put the password in {self.password_place}"
             )
         try:
             parts = urlsplit(self.url)
@@ -95,14 +94,26 @@ class BrokerSettings(Checked):
     def login(self) -> str | None:
         return self.username or unquote(urlsplit(self.url).username or "") or None
 
+    @property
+    def password_place(self) -> str:
+        """For messages. A name that leads nowhere may be the password itself, and is not shown."""
+        if self.password_file is not None:
+            return "the file that password_file names"
+        if self.password_env == PASSWORD_ENV or self.password_env in os.environ:
+            return self.password_env
+        return "the environment variable that password_env names, which is not set"
+
     def read_password(self) -> str | None:
         if self.password_file is None:
             return os.environ.get(self.password_env)
         try:
             return Path(self.password_file).expanduser().read_text("utf-8-sig").rstrip("\r\n")
-        except (OSError, UnicodeError) as error:
-            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-            raise InputError(f"cannot read password_file {self.password_file}: {cause}") from None
+        except (OSError, ValueError, RuntimeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is not a UTF-8 text file"
+            raise InputError(
+                f"cannot read {self.password_place} ({cause}): give it the path of a file that "
+                "holds the password"
+            ) from None
 
     def tls_context(self) -> "ssl.SSLContext | None":
         """A context that verifies the broker's certificate and name, or None without TLS."""

@@ -5,6 +5,7 @@ while `MAX_BACKLOG_BYTES` wait. So the broker keeps what the service has not yet
 """
 
 import asyncio
+import math
 import os
 import socket
 import ssl
@@ -25,6 +26,7 @@ from stream_engine.errors import InputError
 
 MAX_BACKLOG_BYTES = 64 * 2**20
 MESSAGE_OVERHEAD_BYTES = 1024  # what a waiting message costs beside its payload
+HEADER_BYTES = 10  # at most, of a message that we publish
 # Mosquitto drops what is more than 1000 messages behind those in flight, 20 unless asked for more.
 RECEIVE_MAXIMUM = 60_000
 USUAL_IN_FLIGHT = 20  # the default of Mosquitto and paho; MQTT 3.1.1 cannot ask for more
@@ -110,6 +112,7 @@ class Client:
         self.window = RECEIVE_MAXIMUM if mqtt5 else USUAL_IN_FLIGHT
         """How many unacknowledged messages the broker is expected to send before it waits."""
         self.mqtt5 = mqtt5
+        self.received = 0
         self._broker, self._persistent = broker, persistent
         self._paho = paho.Client(
             CallbackAPIVersion.VERSION2,
@@ -131,9 +134,9 @@ class Client:
         self._answers: dict[int, asyncio.Future[Any]] = {}
         """By packet identifier. The request to connect has none, and waits under 0."""
         self._in_flight = asyncio.Semaphore(USUAL_IN_FLIGHT)
-        self._max_qos = 1
+        self._max_qos, self._max_packet_bytes = 1, math.inf
         self._backlog: deque[Message] = deque()
-        self._backlog_bytes = self._received = 0
+        self._backlog_bytes = 0
         self._owed: deque[tuple[int, int, int]] = deque()
         """The number, packet identifier and QoS of each unacknowledged message."""
         self._arrived, self._ended = asyncio.Event(), asyncio.Event()
@@ -188,6 +191,11 @@ class Client:
         self, topic: str, payload: str | bytes, qos: int = 0, retain: bool = False
     ) -> None:
         """Return when the broker has the message or, at QoS 0, when it has been written."""
+        if len(topic) + len(payload) + HEADER_BYTES > self._max_packet_bytes:
+            raise ForbiddenError(  # sending it would only end the connection, again and again
+                f"a message on {topic} is larger than the {self._max_packet_bytes} bytes that the "
+                "broker takes: raise its max_packet_size"
+            )
         async with self._in_flight:
             sent = self._paho.publish(
                 topic, payload, min(qos, self._max_qos), retain and self.retains
@@ -197,8 +205,8 @@ class Client:
             reason = await self._answer(sent.mid)
         if reason.is_failure:
             raise ForbiddenError(
-                f"the broker refused a message on {topic} ({reason}): let this login write that "
-                "topic in the broker's access rules"
+                f"the broker refused a message on {topic} ({reason}): check that its access rules "
+                "let this login write there, and its limits"
             )
 
     async def subscribe(self, filters: Sequence[str]) -> None:
@@ -274,6 +282,7 @@ class Client:
             raise RefusedError(reason)
         self.retains &= bool(getattr(terms, "RetainAvailable", True))
         self._max_qos = getattr(terms, "MaximumQoS", 1)
+        self._max_packet_bytes = getattr(terms, "MaximumPacketSize", math.inf)
         most = getattr(terms, "ReceiveMaximum", USUAL_IN_FLIGHT)
         self._in_flight = asyncio.Semaphore(min(most, USUAL_IN_FLIGHT))
         self._keep_alive()
@@ -299,12 +308,12 @@ class Client:
             answer.set_result(result)
 
     def _take(self, raw: paho.MQTTMessage) -> None:
-        self._received += 1
+        self.received += 1
         try:
             topic = raw.topic
         except UnicodeDecodeError:
             topic = ""
-        payload, number = bytes(raw.payload), self._received
+        payload, number = bytes(raw.payload), self.received
         self._backlog.append(
             Message(topic, payload, raw.qos, raw.retain, raw.dup, raw.timestamp, number)
         )
@@ -317,9 +326,9 @@ class Client:
         count = 0
         try:
             while count < READS_PER_WAKE and self._backlog_bytes < MAX_BACKLOG_BYTES:
-                before = self._received
+                before = self.received
                 self._paho.loop_read()
-                if self._received == before:
+                if self.received == before:
                     break
                 count += 1
         except Exception:  # paho raises whatever a garbled packet makes it raise

@@ -29,12 +29,13 @@ from stream_adapters.mqtt.client import (
 from stream_engine.errors import InputError
 from stream_engine.events import Level
 
-__all__ = ["Client", "stay_connected", "subscribe"]
+__all__ = ["Client", "Report", "stay_connected"]
 
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 4.0
 STEADY_S = 10.0  # a connection that lasted this long starts the back-off afresh
 BRIEF_CONNECTIONS = 3  # this many in a row suggest two clients throwing each other off
+SILENT_S = 60.0
 REFUSED_LOGIN = (134, 135)  # MQTT's reason codes for a bad password and for no authorisation
 NO_RETAIN, NO_QOS = 154, 155  # and for a will that asks for more than the broker offers
 
@@ -52,12 +53,13 @@ async def stay_connected(
     persistent: bool = False,
     patient: bool = True,
     mqtt5: bool = False,
+    expected: Sequence[str] = (),
 ) -> None:
     """Run `session` on each new connection until it returns, and report each change once.
 
     Unless `patient`, any failure of the first connection is an error. With `mqtt5`, version 5 of
     the protocol is tried first, in which the broker can send far ahead of the acknowledgements,
-    and says what it refuses.
+    and says what it refuses. If messages are `expected` on some topics, their absence is reported.
     """
     make = partial(Client, broker, identifier=identifier, persistent=persistent)
     ever_connected, said, delay_s, brief = False, "", FIRST_RETRY_S, 0
@@ -77,6 +79,10 @@ async def stay_connected(
             else:
                 ever_connected, spoke_5, since = True, client.mqtt5, time.monotonic()
                 report("broker_connected", f"connected to the broker at {broker.address}", "info")
+                if expected:
+                    loop = asyncio.get_running_loop()
+                    timer = loop.call_later(SILENT_S, _report_silence, client, expected, report)
+                    stack.callback(timer.cancel)
                 if await _completes(session, client):
                     return
                 brief += 1
@@ -89,10 +95,6 @@ async def stay_connected(
                 said = "lost"
         await asyncio.sleep(delay_s * random.uniform(0.75, 1.0))
         delay_s = min(2 * delay_s, LONGEST_RETRY_S)
-
-
-async def subscribe(client: Client, filters: Sequence[str]) -> None:
-    await client.subscribe(filters)
 
 
 async def _connect(
@@ -133,6 +135,16 @@ async def _completes(session: Session, client: Client) -> bool:
         return False
 
 
+def _report_silence(client: Client, expected: Sequence[str], report: Report) -> None:
+    if not client.received:
+        message = (
+            f"nothing has come on {', '.join(expected[:5])} in {SILENT_S:g} s: check that a "
+            "device sends there, and that the broker's access rules let it write and this login "
+            "read, since a broker may drop the rest without a word"
+        )
+        report("nothing_heard", message, "warning")
+
+
 def _diagnose(broker: BrokerSettings, error: Exception) -> tuple[str, bool]:
     """The cause with its cure, and whether waiting may cure it."""
     cause = error.__cause__
@@ -140,8 +152,8 @@ def _diagnose(broker: BrokerSettings, error: Exception) -> tuple[str, bool]:
         return str(error), False
     if isinstance(error, RefusedError):
         if error.code in REFUSED_LOGIN:
-            where = broker.password_file or broker.password_env
-            return f"it refused the login; check the username, and the password in {where}", False
+            cure = f"check the username, and the password in {broker.password_place}"
+            return f"it refused the login; {cure}", False
         return f"it answered '{error}'", True
     if isinstance(cause, socket.gaierror):
         return f"the host name '{broker.host}' is unknown; check its spelling and DNS", True

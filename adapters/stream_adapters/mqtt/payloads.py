@@ -16,6 +16,7 @@ from stream_engine.events import Chunk
 
 MAX_PAYLOAD_BYTES = 8 * 2**20
 MAX_SAMPLES = 1_000_000
+MAX_INTERVALS = 200_000  # more than a day
 
 BINARY_MAGIC = b"CR1"  # no JSON text begins so
 BINARY_HEADER = struct.Struct("<3scdd")  # magic, sample type, t, fs
@@ -24,6 +25,8 @@ MISSING_INT16 = -32768
 
 UNITS_PER_S = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 UNIX_TIME_OF_2000 = 946_684_800.0
+ARRIVAL_ERROR_S = 1.0  # a strap reports its beats once a second
+SECONDS_BELOW = 10.0  # no heart beats this many milliseconds apart
 _SAMPLE_TYPES = {int, float, type(None)}
 
 
@@ -43,19 +46,28 @@ class Layout:
     epoch: str = "unix"
     stamped: str = "first"
     subject_field: str | None = None
+    channel: str | None = None
+    """With "rr" the samples are intervals, and have no rate."""
+
+    @property
+    def stamp_error_s(self) -> float:
+        """How far intervals may lie from their stamps. Only a sender that dates a beat knows."""
+        return 0.0 if self.stamped == "first" and self.epoch != "boot" else ARRIVAL_ERROR_S
 
     @staticmethod
     def of(settings: PayloadSettings) -> "Layout":
         given = {entry.name: getattr(settings, entry.name) for entry in fields(Layout)}
-        layout = replace(
-            PRESETS[settings.preset], **{k: v for k, v in given.items() if v is not None}
-        )
+        usual = PRESETS[settings.preset]
+        if settings.channel == "rr":
+            usual = replace(usual, samples_field="rr_ms" if usual is NATIVE else "rr")
+        layout = replace(usual, **{k: v for k, v in given.items() if v is not None})
         if settings.subject or "{subject}" in settings.topic:
             layout = replace(layout, subject_field=None)
         return layout if layout.time_field else replace(layout, stamped="last", epoch="unix")
 
 
 NATIVE = Layout()
+NATIVE_INTERVALS = Layout(samples_field="rr_ms", channel="rr")
 PRESETS = {
     "cardioresp": NATIVE,
     # The phone's time of arrival, since the sensor's own clock is seldom set and runs free.
@@ -71,10 +83,13 @@ PRESETS = {
 
 
 def decode(payload: bytes, layout: Layout = NATIVE, now: float = 0.0) -> tuple[Packet, str | None]:
-    """The packet, and its subject if the layout has one. `now` stamps a payload without time."""
+    """The packet, and its subject if the layout has one. `now` stamps a payload without time.
+
+    A packet of intervals has the rate 0, and the time of the beat that opens the first.
+    """
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise MalformedError(f"it is past the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB")
-    if payload.startswith(BINARY_MAGIC):
+    if payload.startswith(BINARY_MAGIC) and layout.channel != "rr":
         return _decode_binary(payload), None
     try:
         document = json.loads(payload)
@@ -84,11 +99,8 @@ def decode(payload: bytes, layout: Layout = NATIVE, now: float = 0.0) -> tuple[P
     if layout.time_field:
         t = _number(document, layout.time_field) / UNITS_PER_S[layout.time_unit]
         t += UNIX_TIME_OF_2000 if layout.epoch == "2000" else 0.0
-    if layout.rate_hz is not None:
-        fs = layout.rate_hz
-    elif (fs := _number(document, layout.rate_field)) <= 0:
-        raise MalformedError(f"'{layout.rate_field}' must be a positive rate in Hz")
-    packet = Packet(t, fs, _samples(document, layout.samples_field), layout.stamped == "last")
+    read = _intervals if layout.channel == "rr" else _waveform
+    packet = read(document, layout, t)
     if not layout.subject_field:
         return packet, None
     subject = _field(document, layout.subject_field)
@@ -106,6 +118,25 @@ def encode_json(chunk: Chunk) -> bytes:
 def encode_binary(chunk: Chunk) -> bytes:
     header = BINARY_HEADER.pack(BINARY_MAGIC, b"f", chunk.t, chunk.fs)
     return header + mark_missing(chunk.samples).astype(BINARY_TYPES[b"f"]).tobytes()
+
+
+def _waveform(document: Any, layout: Layout, t: float) -> Packet:
+    if layout.rate_hz is not None:
+        fs = layout.rate_hz
+    elif (fs := _number(document, layout.rate_field)) <= 0:
+        raise MalformedError(f"'{layout.rate_field}' must be a positive rate in Hz")
+    return Packet(t, fs, _samples(document, layout.samples_field), layout.stamped == "last")
+
+
+def _intervals(document: Any, layout: Layout, t: float) -> Packet:
+    rr_ms = _samples(document, layout.samples_field)
+    if len(rr_ms) > MAX_INTERVALS:
+        raise MalformedError(f"it is past the limit of {MAX_INTERVALS:,} intervals")
+    if not np.all(rr_ms >= 0):
+        raise MalformedError(f"'{layout.samples_field}' must hold no null and nothing negative")
+    if 0 < rr_ms.max(initial=0) < SECONDS_BELOW:
+        raise MalformedError(f"'{layout.samples_field}' seems to be in seconds: send milliseconds")
+    return Packet(t - float(rr_ms.sum()) / 1000 * (layout.stamped == "last"), 0.0, rr_ms)
 
 
 def _decode_binary(payload: bytes) -> Packet:

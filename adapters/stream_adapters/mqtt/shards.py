@@ -2,7 +2,8 @@
 
 A subject's owner follows from its name alone, the same on every host and in every release. That
 is only sound while all processes agree on the number of shares and no two take the same one, so
-each publishes a `Claim`, and of two that clash the newcomer stops.
+each publishes a `Claim`, and of two that clash the newcomer stops. Processes without a shard
+may be meant to stand in for each other, so they publish a `Roster`, and a clash is only a warning.
 """
 
 import hashlib
@@ -10,12 +11,14 @@ import json
 import os
 import re
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from stream_adapters.host.text import printable
 from stream_engine.errors import InputError
 
 MAX_SHARDS = 1000
+EVERYONE = "+"
 ESTABLISHED_S = 10.0  # a process this old outranks a new one, whatever their hosts' clocks say
 
 
@@ -79,3 +82,35 @@ class Claim:
 
     def _rank(self) -> tuple[bool, float, str]:
         return time.time() - self.since < ESTABLISHED_S, self.since, self.process
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The subjects that a process without a shard takes from the broker, and from elsewhere."""
+
+    service: str
+    from_broker: tuple[str, ...] = ()
+    """`EVERYONE` stands for all."""
+    others: tuple[str, ...] = ()
+    process: str = field(default_factory=lambda: os.urandom(6).hex())
+
+    def payload(self) -> str:
+        return json.dumps(asdict(self))
+
+    def clash(self, payload: bytes) -> str | None:
+        """The warning that is due if this is the roster of another process with our subjects."""
+        try:
+            other = Roster(**{k: v for k, v in json.loads(payload).items() if k in asdict(self)})
+            shared = {*self.from_broker, *self.others} & {*other.from_broker, *other.others}
+            for one, two in ((self, other), (other, self)):
+                shared.update(two.from_broker if EVERYONE in one.from_broker else ())
+            names = "every subject" if EVERYONE in shared else ", ".join(sorted(shared))
+        except (ValueError, TypeError, AttributeError, RecursionError):
+            return None
+        if other.process == self.process or not shared:
+            return None
+        return (
+            f"another service, {printable(str(other.service), 80)}, also takes "
+            f"{printable(names, 120)}, so results are published twice: stop one, or divide the "
+            "subjects with --shard K/N"
+        )

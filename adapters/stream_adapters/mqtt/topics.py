@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stream_adapters.mqtt.payloads import NATIVE, Layout
+from stream_adapters.mqtt.payloads import NATIVE, NATIVE_INTERVALS, Layout
 from stream_adapters.mqtt.settings import PayloadSettings
-from stream_engine.events import CHANNELS, Channel
+from stream_engine.events import INPUTS, Channel
 
 SUBJECT = "{subject}"
+NEW_PERSON = "new-person"  # the last level of the input topic that says so
 
 
 def input_topic(prefix: str, subject: str, channel: str) -> str:
@@ -46,4 +47,5 @@ class Topics:
                 routes.append(Route(entry.channel, layout, entry.subject or named))
         if routes or len(levels) < 4 or topic != input_topic(self._prefix, levels[-3], levels[-1]):
             return routes
-        return [Route(next((c for c in CHANNELS if c == levels[-1]), None), NATIVE, levels[-3])]
+        channel = next((c for c in INPUTS if c == levels[-1]), None)
+        return [Route(channel, NATIVE_INTERVALS if channel == "rr" else NATIVE, levels[-3])]

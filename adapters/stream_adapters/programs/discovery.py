@@ -11,7 +11,7 @@ from stream_adapters.host.text import is_subject
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.stream import LslStream
 from stream_adapters.mqtt.broker import BrokerSettings
-from stream_adapters.mqtt.connection import Client, stay_connected, subscribe
+from stream_adapters.mqtt.connection import Client, stay_connected
 from stream_adapters.mqtt.payloads import MalformedError, decode
 from stream_adapters.mqtt.topics import Topics
 from stream_engine.clock import rate_problem
@@ -68,7 +68,7 @@ async def mqtt_streams(broker: BrokerSettings, wait_s: float = 3.0) -> list[Mqtt
     found: dict[str, MqttStream] = {}
 
     async def listen(client: Client) -> None:
-        await subscribe(client, topics.filters())
+        await client.subscribe(topics.filters())
         async for message in client.inbound():
             if message.retain or message.topic in found or len(found) >= MAX_MQTT_STREAMS:
                 continue

@@ -8,6 +8,7 @@ import inspect
 from types import NoneType
 from typing import Any, Literal, TypeAlias, get_args, get_origin
 
+from stream_adapters.results.messages import LATE
 from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column, Kind
 from stream_adapters.results.store.layout import PUBLISHED, value_type
 from stream_engine.events import Spectrum
@@ -36,7 +37,8 @@ def all_schemas() -> dict[str, Schema]:
     from stream_adapters.config.loading import json_schema
 
     found = {kind.topic: _message(kind) for kind in SENT}
-    found |= {"input": _input_packet(), "config": json_schema()}
+    found |= {LATE: _late_line(), "input": _input_packet(), "input-rr": _input_intervals()}
+    found |= {"config": json_schema()}
     return {name: {"$schema": DIALECT} | schema for name, schema in found.items()}
 
 
@@ -65,6 +67,40 @@ def _message(kind: Kind) -> Schema:
     properties["schema"] = ENVELOPE["schema"] | {"const": name}
     properties |= {column.name: column_schema(column) for column in kind.columns}
     return _object(name, description(kind), properties)
+
+
+def _late_line() -> Schema:
+    name = f"cardioresp/{LATE}/{SCHEMA_VERSION}"
+    return _object(
+        name,
+        "A JSON line with a result from a backlog, as sent on PREFIX/SUBJECT/late/KIND.",
+        {
+            "schema": ENVELOPE["schema"] | {"const": name},
+            "subject": ENVELOPE["subject"],
+            "message": {
+                "type": "object",
+                "description": "As its own `schema` says. It replaces one of that kind and time.",
+            },
+        },
+    )
+
+
+def _input_intervals() -> Schema:
+    from stream_adapters.mqtt.payloads import MAX_INTERVALS
+
+    return _object(
+        "cardioresp intervals",
+        "Consecutive beat-to-beat intervals, sent to PREFIX/SUBJECT/in/rr in place of an ECG.",
+        {
+            "t": {"type": "number", "description": "Unix time of the beat that opens the first"},
+            "rr_ms": {
+                "type": "array",
+                "items": {"type": "number", "minimum": 0},
+                "maxItems": MAX_INTERVALS,
+                "description": "In milliseconds",
+            },
+        },
+    )
 
 
 def _input_packet() -> Schema:

@@ -4,11 +4,12 @@ import json
 import time
 from datetime import tzinfo
 
-from stream_adapters.results.records import iso_time, message
+from stream_adapters.results.records import SCHEMA_VERSION, iso_time, message
 from stream_engine.events import Event, Notice
 from stream_engine.ports import Batch, SubjectStatus
 
 STATUS_EVERY_S = 10.0
+LATE = "late"  # the topic level, and the kind of line, of results that are out of time order
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -22,6 +23,12 @@ def encode(
         record["time"] = iso_time(0.0, time.time(), zone)
     record.update(extra)
     return _dumps(record)
+
+
+def wrap_late(subject: str, line: str) -> str:
+    """A late message for a stream without topics, where its own `schema` promises time order."""
+    head = _dumps({"schema": f"cardioresp/{LATE}/{SCHEMA_VERSION}", "subject": subject})
+    return f'{head[:-1]},"message":{line}}}'
 
 
 class StatusFilter:

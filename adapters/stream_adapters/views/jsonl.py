@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from zoneinfo import ZoneInfo
 
 from stream_adapters.host.pipe import write_in_background
-from stream_adapters.results.messages import StatusFilter, encode
+from stream_adapters.results.messages import StatusFilter, encode, wrap_late
 from stream_engine.ports import Batch
 
 
@@ -24,6 +24,8 @@ class JsonLinesSink:
                 encode(subject, letter.event, start, self._zone, id=letter.id)
                 for letter in batch.letters
             ]
+            if batch.late:
+                lines = [wrap_late(subject, line) for line in lines]
             if batch.status and self._filter.passes(batch):
                 lines.append(encode(subject, batch.status, start, self._zone, service=self._id))
             if lines:

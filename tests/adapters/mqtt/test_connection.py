@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 import trustme
 
+from stream_adapters.mqtt import connection
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.client import Client
-from stream_adapters.mqtt.connection import stay_connected, subscribe
+from stream_adapters.mqtt.connection import stay_connected
 from stream_engine import InputError
 from tests.support import Mosquitto, free_port
 
@@ -22,7 +23,7 @@ PASSWORD = "correct-horse"
 
 def connects(settings, **options):
     async def session(client):
-        await subscribe(client, ["x"])
+        await client.subscribe(["x"])
 
     asyncio.run(stay_connected(settings, session, **options))
     return True
@@ -43,7 +44,7 @@ def example_broker(folder, *, by_certificate=False):
     }.items():
         cert.cert_chain_pems[0].write_to_path(certs / f"{name}.crt")
         cert.private_key_pem.write_to_path(certs / f"{name}.key")
-    users = "".join(f"{user}:{PASSWORD}\n" for user in ("cardioresp", "viewer", "bed1"))
+    users = "".join(f"{user}:{PASSWORD}\n" for user in ("cardioresp", "viewer", "operator", "bed1"))
     (folder / "passwords").write_text(users)
     subprocess.run(["mosquitto_passwd", "-U", folder / "passwords"], check=True)
     (folder / "secret").write_text(f"{PASSWORD}\n")
@@ -73,7 +74,7 @@ def ward(tmp_path_factory):
         yield settings
 
 
-def test_a_device_writes_only_its_own_signals_and_a_viewer_reads_only_results(ward):
+def test_each_login_of_the_example_rules_reads_and_writes_only_its_own(ward):
     async def topics_until_end(client):
         topics = []
         async for message in client.inbound():
@@ -87,20 +88,56 @@ def test_a_device_writes_only_its_own_signals_and_a_viewer_reads_only_results(wa
             asyncio.timeout(60),
             Client(ward("cardioresp")) as service,
             Client(ward("viewer")) as viewer,
+            Client(ward("operator")) as operator,
             Client(ward("bed1")) as device,
         ):
-            for client in (service, viewer):
-                await subscribe(client, ["cardioresp/#"])
+            readers = service, viewer, operator
+            for client in readers:
+                await client.subscribe(["cardioresp/#", "homeassistant/#"])
             for topic in ("bed1/in/ecg", "bed2/in/ecg", "bed1/rolling"):
                 await device.publish(f"cardioresp/{topic}", "x", 1)
-            await viewer.publish("cardioresp/bed1/hourly", "x", 1)
-            await service.publish("cardioresp/bed1/status", "x", 1)
+            for topic in ("bed1/hourly", "bed1/in/rr", "bed1/in/new-person"):
+                await viewer.publish(f"cardioresp/{topic}", "x", 1)
+                await operator.publish(f"cardioresp/{topic}", "x", 1)
+            for topic in (*results, "homeassistant/sensor/a/b/config"):
+                await service.publish(topic, "x", 1)
             await service.publish("cardioresp/bed1/event", "end", 1)
-            return await topics_until_end(service), await topics_until_end(viewer)
+            return [await topics_until_end(client) for client in readers]
 
-    by_service, by_viewer = asyncio.run(heard())
-    assert by_service == ["cardioresp/bed1/in/ecg", "cardioresp/bed1/status"]
-    assert by_viewer == ["cardioresp/bed1/status"]
+    results = ["cardioresp/bed1/status", "cardioresp/bed1/late/rolling"]
+    by_service, by_viewer, by_operator = asyncio.run(heard())
+    assert by_service == ["cardioresp/bed1/in/ecg", "cardioresp/bed1/in/new-person", *results]
+    assert by_viewer == [*results, "homeassistant/sensor/a/b/config"]
+    assert by_operator == results
+
+
+@pytest.mark.parametrize("key", ["password_env", "password_file"])
+def test_a_password_typed_in_place_of_a_name_is_not_shown(ward, key):
+    with pytest.raises(InputError, match=key) as caught:
+        connects(ward("bed1", **{"password_file": None, key: "my-horse"}))
+    assert "horse" not in str(caught.value)
+    with pytest.raises(InputError) as caught:
+        BrokerSettings(url="mqtt://me:x@localhost", **{key: "my-horse"})
+    assert "horse" not in str(caught.value)
+
+
+def test_silence_is_reported_unless_something_has_come(ward, monkeypatch):
+    monkeypatch.setattr(connection, "SILENT_S", 0.3)
+
+    def said(login):
+        async def session(client):
+            await client.subscribe(["cardioresp/+/in/+"])
+            await client.publish("cardioresp/bed1/in/ecg", "x", 1)
+            await asyncio.sleep(0.5)
+
+        codes = []
+        asyncio.run(
+            stay_connected(ward(login), session, lambda c, *_: codes.append(c), expected=["x"])
+        )
+        return codes
+
+    assert said("bed1") == ["broker_connected", "nothing_heard"]  # it may write, but not read
+    assert said("cardioresp") == ["broker_connected"]
 
 
 @pytest.mark.parametrize("mqtt5", [False, True])
@@ -170,7 +207,7 @@ def test_a_large_message_arrives_whole_over_tls(ward, mqtt5):
             Client(ward("cardioresp"), mqtt5=mqtt5) as reader,
             Client(ward("cardioresp"), mqtt5=True) as writer,
         ):
-            await subscribe(reader, ["cardioresp/é"])
+            await reader.subscribe(["cardioresp/é"])
             await writer.publish("cardioresp/é", payload, 1)
             return await anext(reader.inbound())
 

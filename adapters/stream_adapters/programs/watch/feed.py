@@ -11,11 +11,13 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from stream_adapters.host.text import is_subject
-from stream_adapters.mqtt.connection import Client, subscribe
+from stream_adapters.mqtt.client import Client
 from stream_adapters.programs.watch.messages import WATCHED, Message, decode
+from stream_adapters.results.messages import LATE
 from stream_engine.events import DayNight, Hourly, Level, Notice
 from stream_engine.ports import Batch, SubjectStatus
 
+WATCHED_LATE = ("hourly", "daynight")  # of a backlog, a display shows the corrected hours
 MAX_SUBJECTS = 2000
 MAX_WAITING = 10_000  # batches; the oldest give way
 COMPLAIN_EVERY_S = 10.0
@@ -50,13 +52,12 @@ class Feed:
 
     async def listen(self, client: Client) -> None:
         self._online.clear()
-        topics = [f"{self._only or '+'}/{topic}" for topic in WATCHED] + [
-            "service/+",
-            "service/+/event",
-        ]
-        await subscribe(client, [f"{self._prefix}/{topic}" for topic in topics])
+        kinds = [*WATCHED, *(f"{LATE}/{kind}" for kind in WATCHED_LATE)]
+        topics = [f"{self._only or '+'}/{kind}" for kind in kinds]
+        topics += ["service/+", "service/+/event"]
+        await client.subscribe([f"{self._prefix}/{topic}" for topic in topics])
         async for message in client.inbound():
-            self.take(message.topic, bytes(message.payload), retained=bool(message.retain))
+            self.take(message.topic, message.payload, retained=message.retain)
 
     def take(self, topic: str, payload: bytes, *, retained: bool = False) -> None:
         if not payload:  # someone is clearing a retained message
@@ -71,6 +72,10 @@ class Feed:
                     self.report("remote", f"{service}: {notice.message}", notice.level)
                 case [subject, kind] if kind in WATCHED and self._only in (None, subject):
                     self._take_message(subject, decode(kind, payload), retained)
+                case [subject, level, kind] if level == LATE and kind in WATCHED_LATE:
+                    event, start, _ = decode(kind, payload)
+                    if subject in self._statuses and not retained:
+                        self._put(Batch(subject, start, [event], late=True))
         except ValueError as error:
             self._skipped += 1
             if time.monotonic() - self._complained_at >= COMPLAIN_EVERY_S:

@@ -1,6 +1,7 @@
 """What is being looked at, the keys that change it, and the frame around it."""
 
 import sys
+from collections.abc import Callable
 
 from stream_adapters.views.dashboard.canvas import Canvas
 from stream_adapters.views.dashboard.history import BANDS
@@ -18,9 +19,16 @@ FAST = 4.0  # times real time; uneven delivery alone can seem nearly this fast
 
 
 class Screen:
-    """Shows the ward's table, or one subject: the only one, or one that was opened."""
+    """Shows the ward's table, or one subject: the only one, or one that was opened.
 
-    def __init__(self, ward: Ward, caption: str = "") -> None:
+    `new_person` is told of a subject when the operator says that its sensors have changed hands.
+    """
+
+    def __init__(
+        self, ward: Ward, caption: str = "", new_person: Callable[[str], None] | None = None
+    ) -> None:
+        self._new_person = new_person
+        self._asked_about: str | None = None
         self._ward = ward
         self._caption = caption
         self._chosen = ""
@@ -49,7 +57,13 @@ class Screen:
             return
         moves = {"up": -1, "down": 1, "page_up": -self._page_rows, "page_down": self._page_rows}
         moves |= {"home": -sys.maxsize, "end": sys.maxsize}
-        if key == "b":
+        if asked := self._asked_about:
+            self._asked_about = None
+            if key == "y" and self._new_person:
+                self._new_person(asked)
+        elif key == "n" and self._new_person:
+            self._asked_about = subjects[place].name
+        elif key == "b":
             self._band = BANDS[(BANDS.index(self._band) + 1) % len(BANDS)]
         elif self._shows_ward:
             self._opened = key in ("enter", "right")
@@ -98,6 +112,14 @@ class Screen:
             self._draw_waiting(header, body, footer, subjects[place])
         else:
             self._draw_subject(header, body, footer, subjects[place])
+        if self._asked_about:
+            self._draw_question(canvas[-1:], self._asked_about)
+
+    def _draw_question(self, footer: Canvas, subject: str) -> None:
+        footer.write(0, 0, " " * footer.width)
+        footer.shade(Paper.ALARM)
+        x = footer.write_right(0, " y yes, any other key no ", Ink.STRONG)
+        footer[:, :x].write(1, 0, f"Is a new person on the sensors of {subject}?", Ink.STRONG)
 
     def _draw_waiting(
         self, header: Canvas, body: Canvas, footer: Canvas, subject: Subject | None
@@ -121,7 +143,8 @@ class Screen:
         chosen, (state, ink) = subjects[place], condition(subjects[place])
         body.write(0, body.height - 2, f"{chosen.name}: {state}", ink)  # the table may cut it short
         news.events(body[-1:], self._ward, None)
-        _draw_keys(footer, {"q": "quit", "Enter": "open", "s": "sort", "b": "band", "j k": "move"})
+        keys = {"q": "quit", "Enter": "open", "s": "sort", "b": "band", "j k": "move"}
+        _draw_keys(footer, keys | self._operator_keys)
 
     def _draw_subject(self, header: Canvas, body: Canvas, footer: Canvas, subject: Subject) -> None:
         if subject.lapse:
@@ -141,7 +164,12 @@ class Screen:
         self._draw_subject_keys(footer, {"q": "quit", "1-4": "page", "b": "band"})
 
     def _draw_subject_keys(self, footer: Canvas, keys: dict[str, str]) -> None:
-        _draw_keys(footer, keys | {"w": "ward"} if len(self._ward.subjects) > 1 else keys)
+        ward = {"w": "ward"} if len(self._ward.subjects) > 1 else {}
+        _draw_keys(footer, keys | ward | self._operator_keys)
+
+    @property
+    def _operator_keys(self) -> dict[str, str]:
+        return {"n": "new person"} if self._new_person and self._ward.subjects else {}
 
     def _draw_header(self, header: Canvas, title: str, state: str, ink: Ink) -> None:
         link, right = self._ward.link, header.width

@@ -2,14 +2,15 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from itertools import count
 
 from stream_adapters.host.tasks import first_of
 from stream_adapters.views.dashboard.screen import Screen
 from stream_adapters.views.dashboard.terminal import Terminal
-from stream_adapters.views.dashboard.ward import Ward
+from stream_adapters.views.dashboard.ward import SAME_START_S, Ward
+from stream_engine.events import DayNight, Hourly, Notice
 from stream_engine.ports import Batch
 from stream_engine.settings import Settings
 
@@ -21,9 +22,16 @@ REPAINT_FRAMES = 10  # sending every row now and then wipes out whatever else wr
 class Dashboard:
     """Shows batches until they end or `q` is pressed. `remote` is for another service's results."""
 
-    def __init__(self, settings: Settings, *, caption: str = "", remote: bool = False) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        caption: str = "",
+        remote: bool = False,
+        new_person: Callable[[str], None] | None = None,
+    ) -> None:
         self._ward = Ward(settings, remote=remote)
-        self._screen = Screen(self._ward, caption)
+        self._screen = Screen(self._ward, caption, new_person)
         self._pressed = asyncio.Event()
         self._quit = False
 
@@ -33,7 +41,18 @@ class Dashboard:
 
     async def _take(self, batches: AsyncIterator[Batch]) -> None:
         async for batch in batches:
-            self._ward.take(batch, time.monotonic())
+            if shown := self._corrections(batch) if batch.late else batch:
+                self._ward.take(shown, time.monotonic())
+
+    def _corrections(self, late: Batch) -> Batch | None:
+        """Of the past, the hours and the news are shown, if it is that of the present recording."""
+        subject = self._ward.subjects.get(late.subject)
+        if not (
+            subject and subject.start and abs(subject.start - (late.start or 0)) < SAME_START_S
+        ):
+            return None
+        events = [event for event in late.events if isinstance(event, Hourly | DayNight | Notice)]
+        return Batch(late.subject, late.start, events)
 
     async def _show(self, terminal: Terminal) -> None:
         for frame in count():
