@@ -22,6 +22,7 @@ __all__ = [
     "Event",
     "Granger",
     "Hourly",
+    "Mark",
     "Notice",
     "PeriodMeans",
     "PhaseMark",
@@ -63,6 +64,7 @@ REASONS = {
     "crossing_estimator": "the crossing estimator mixes the phases, and may reverse them",
     "weak_response": "the heart's answer to the breath is too weak",
     "singular_fit": "the model could not be fitted",
+    "too_short": "the condition is too short",
     "low_coverage": "little of this period was usable",
     "not_significant": "coherence is below its chance level",
     "stale_threshold": "chance levels are overdue because the service is overloaded",
@@ -150,6 +152,33 @@ class Breath:
     @property
     def t(self) -> float:
         return self.t_ins
+
+
+@dataclass(frozen=True, slots=True)
+class Systole:
+    """The top of one pressure pulse."""
+
+    t: Seconds
+    mmhg: Annotated[float, "Systolic pressure"]
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """Up to 30 s of the flow that the analyses read."""
+
+    t: Annotated[float, "End of the block, a quarter of a second after its last sample"]
+    samples: Annotated[tuple[float | None, ...], "At 4 Hz, inflow positive; empty if there is none"]
+    uncertainty_s: Annotated[float, "How far heart and breath may be out of step"] = 0.0
+    derived_rate: Annotated[float | None, "Breaths a minute, if derived from the ECG"] = None
+
+
+@dataclass(frozen=True, slots=True)
+class Mark:
+    """The start of a condition, or of a stretch that is bad."""
+
+    t: Seconds
+    label: Annotated[str, "The condition's name; 'bad' leaves the stretch out, and 'end' only ends"]
+    duration_s: Annotated[float | None, "Missing if it lasts until the next such mark"] = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -247,6 +276,7 @@ class Rolling:
     resolved_coherence_lf_significant: Significant = None
     resolved_coherence_hf_significant: Significant = None
     resolved_coherence_breath_significant: Significant = None
+    condition: Annotated[str | None, "The condition that covers the whole window"] = None
 
 
 SPECTRUM_STEP_HZ = 0.01
@@ -450,6 +480,60 @@ class Baroreflex:
     rr_to_sap_significant: Significant = None
 
 
+@dataclass(frozen=True, slots=True)
+class EpochMeans:
+    """The mean of a condition's epochs, tested as an hour's is."""
+
+    count: Annotated[int, "Usable epochs"]
+    status: Status
+    reasons: Reasons
+    vlf_peak: Coherence = None
+    lf_peak: Coherence = None
+    hf_peak: Coherence = None
+    vlf_mean: Coherence = None
+    lf_mean: Coherence = None
+    hf_mean: Coherence = None
+    vlf_peak_threshold: Threshold = None
+    lf_peak_threshold: Threshold = None
+    hf_peak_threshold: Threshold = None
+    vlf_mean_threshold: Threshold = None
+    lf_mean_threshold: Threshold = None
+    hf_mean_threshold: Threshold = None
+    vlf_peak_significant: Significant = None
+    lf_peak_significant: Significant = None
+    hf_peak_significant: Significant = None
+    vlf_peak_above_half: AboveHalf = None
+    lf_peak_above_half: AboveHalf = None
+    hf_peak_above_half: AboveHalf = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Condition(Rolling):
+    """One condition: a rolling row fitted to all of its stretches, and the means of its blocks."""
+
+    t: Annotated[float, "Start of its first stretch, in seconds"]
+    window_s: Annotated[float, "Seconds that the gapped fits pool; four hours at most"]
+    condition: Annotated[str, "Its label"]
+    duration_s: Annotated[float, "Its length, less any bad stretches"]
+    stretches: Annotated[int, "Separate stretches that it has"]
+    epoch: EpochMeans
+    granger: Granger
+    baroreflex: Baroreflex
+
+
+CURVE_HZ = tuple(round(0.005 * step, 3) for step in range(101))
+
+
+@dataclass(frozen=True, slots=True)
+class Curve:
+    """One measure by frequency, over a condition or the whole recording."""
+
+    t: Annotated[float, "Always 0"]
+    condition: Annotated[str, "Its label; empty for the whole recording"]
+    name: Annotated[str, "The measure, such as ins_coherence or baroreflex_causal_gain"]
+    values: Annotated[tuple[float | None, ...], "At 0, 0.005, ... 0.5 Hz"]
+
+
 Event: TypeAlias = (
     BeatMark
     | PhaseMark
@@ -463,4 +547,9 @@ Event: TypeAlias = (
     | DayNight
     | Granger
     | Baroreflex
+    | Systole
+    | Flow
+    | Mark
+    | Condition
+    | Curve
 )

@@ -16,6 +16,7 @@ from stream_engine.events import (
     Event,
     Notice,
     PhaseMark,
+    Systole,
 )
 from stream_engine.series import Series
 from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Derived, Systoles
@@ -45,6 +46,8 @@ class Findings:
                 self._series.add_derived(found)
             elif isinstance(found, Systoles):
                 self._series.systoles.append(found.t, found.mmhg)
+                t, mmhg = found.t.round(TIME_DECIMALS), found.mmhg.round(TIME_DECIMALS - 2)
+                events += map(Systole, t.tolist(), mmhg.tolist())
             elif found.code == "gap_start" and channel == "resp":
                 events += self._breaths(self._interruption(found.t))
             for notice in [found] if isinstance(found, Notice) else found.notices:

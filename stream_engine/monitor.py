@@ -8,6 +8,7 @@ which channel came first, or on the wall clock. Only the order between kinds of 
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,12 +17,14 @@ import numpy as np
 from stream_engine.analyses import Analysis
 from stream_engine.analyses.baroreflex import BaroreflexAnalysis
 from stream_engine.analyses.epochs import EpochAnalysis
+from stream_engine.analyses.flow import FlowAnalysis
 from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.hourly import HourlyAnalysis
 from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.errors import InputError
-from stream_engine.events import CHANNELS, INPUTS, Beat, Breath, Channel, Chunk, Event, Notice
+from stream_engine.events import CHANNELS, INPUTS, Beat, Breath, Channel, Chunk, Event, Mark, Notice
 from stream_engine.findings import Findings
+from stream_engine.marks import overlapping
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 from stream_engine.signals.derived import BeatAndBreathDetector
@@ -33,6 +36,8 @@ from stream_engine.signals.train import TrainReader
 from stream_engine.track import Track
 
 TIDY_EVERY_S = 30.0
+ON_SAMPLE = 1e-3  # share of a sample within which a time counts as that sample's
+GAP_EDGE_S = 1.0  # a stage dates a gap to within this of the first sample that it lacks
 ECG_SILENT_S = 15.0  # intervals sent beside an ECG are used once it has been missing this long
 
 
@@ -69,6 +74,7 @@ class Monitor:
             GrangerAnalysis(self._series, settings),
             BaroreflexAnalysis(self._series, settings),
             HourlyAnalysis(self._series, settings, None if start is None else float(start)),
+            FlowAnalysis(self._series),
         ]
         self._given_up = dict.fromkeys(CHANNELS, -math.inf)
         self._late: set[Channel] = set()
@@ -95,7 +101,9 @@ class Monitor:
             if chunk.t < self._ecg_end + ECG_SILENT_S:
                 return []
             track.t_end = max(track.t_end, self._restored_beat_t + 0.5 / TRAIN_HZ)
-        events = self._findings.report(channel, track.push(chunk))
+        events = self._findings.report(channel, track.push(self._without_bad(chunk)))
+        if self._rolling.timetable.bad:
+            events = list(map(self._explained, events))
         if len(chunk.samples):
             events += self._notice_lateness(channel, chunk)
             self._series.add_span(channel, chunk.t, track.t_end)
@@ -104,6 +112,11 @@ class Monitor:
             if chunk.uncertainty_s:
                 self._series.add_guess(chunk.t, track.t_end, chunk.uncertainty_s)
         return events + self._analyse()
+
+    def mark(self, marks: Iterable[Mark]) -> None:
+        """Learn where conditions and bad stretches lie, before the samples there are fed."""
+        rolling = self._rolling
+        rolling.timetable = rolling.timetable.with_marks(marks, since=rolling.keep_from)
 
     def finish(self) -> list[Event]:
         """End the recording, and return the last results and the partial hour."""
@@ -157,6 +170,24 @@ class Monitor:
     def gap_reason(self, channel: Channel) -> str | None:
         """Why the channel is unusable at present, if it is."""
         return self._findings.open_gaps.get(stands_for(channel))
+
+    def _without_bad(self, chunk: Chunk) -> Chunk:
+        if not (bad := overlapping(self._rolling.timetable.bad, chunk.t, chunk.t_end)):
+            return chunk
+        samples = chunk.samples.copy()
+        edges = np.ceil(((np.array(bad) - chunk.t) * chunk.fs).clip(0, len(samples)) - ON_SAMPLE)
+        for first, stop in edges.astype(int):
+            samples[first:stop] = np.nan
+        return replace(chunk, samples=samples)
+
+    def _explained(self, event: Event) -> Event:
+        """A gap that was asked for is no fault of the signal."""
+        if isinstance(event, Notice) and event.code == "gap_start" and event.channel:
+            near = event.t - GAP_EDGE_S, event.t + GAP_EDGE_S
+            if overlapping(self._rolling.timetable.bad, *near):
+                text = f"{CHANNEL_NAMES[event.channel]}: marked as bad"
+                return replace(event, message=text, level="info", reason="marked_bad")
+        return event
 
     def _abandoned(self, channel: Channel) -> float:
         return max(self._given_up[channel], self._series.newest - self._max_lead_s)

@@ -12,6 +12,7 @@ from stream_engine.errors import InputError
 
 __all__ = [
     "BaroreflexSettings",
+    "ConditionSettings",
     "GrangerSettings",
     "HourlySettings",
     "RespSettings",
@@ -184,6 +185,16 @@ class BaroreflexSettings(Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ConditionSettings(Checked):
+    """Which marks are conditions. Case does not matter, and '*' stands for any text."""
+
+    labels: Annotated[
+        tuple[str, ...], "The conditions; empty takes all. Any other mark only ends the one before"
+    ] = ()
+    ignore: Annotated[tuple[str, ...], "Marks that neither begin nor end a condition"] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings(Checked):
     """Everything that decides a monitor's results."""
 
@@ -198,6 +209,7 @@ class Settings(Checked):
     hourly: HourlySettings = field(default_factory=HourlySettings)
     granger: GrangerSettings = field(default_factory=GrangerSettings)
     baroreflex: BaroreflexSettings = field(default_factory=BaroreflexSettings)
+    conditions: ConditionSettings = field(default_factory=ConditionSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()

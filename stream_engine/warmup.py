@@ -19,7 +19,7 @@ from stream_engine.settings import RespSettings, RollingSettings, Settings
 from stream_engine.signals.ecg import BeatDetector, pipeline
 from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
-from stream_engine.signals.stage import EXP, GRID_HZ, INS, Beats, Breathing
+from stream_engine.signals.stage import EXP, GRID_HZ, INS, TRAIN_HZ, Beats, Breathing
 from stream_engine.signals.train import TrainReader
 
 
@@ -39,7 +39,7 @@ def warm_up_signals() -> None:
     for stage in stages:
         stage.push(np.zeros(500))
         stage.finish()
-    TrainReader(8.0, 0).finish()
+    TrainReader(TRAIN_HZ, 0).finish()
 
 
 def warm_up_analyses() -> None:

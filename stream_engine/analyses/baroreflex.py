@@ -15,7 +15,7 @@ from stream_engine.analyses.common import exceeding, reported
 from stream_engine.analyses.epochs import PEAK_STEP_HZ
 from stream_engine.analyses.pulses import EARLIEST_PULSE_S, paired
 from stream_engine.arrays import Flags, Floats
-from stream_engine.events import Baroreflex, Channel, Event
+from stream_engine.events import CURVE_HZ, Baroreflex, Channel, Curve, Event
 from stream_engine.models import coupling
 from stream_engine.models.least_squares import aic_order, whole_rows
 from stream_engine.models.preprocess import bridge, detrend
@@ -26,21 +26,23 @@ from stream_engine.settings import ROWS_PER_LAG, Settings
 BAD_SHARE = (0.05, 0.2)  # of a block's intervals or pulses, for (caution, withheld)
 FEWEST_ROWS = 100
 LEAST_SHIFT_BEATS = 30  # beyond the reach of the reflex
-COLUMNS = [
-    coupling.COHERENCE,
-    coupling.FORWARD,
-    coupling.BACKWARD,
-    coupling.NONCAUSAL_GAIN,
-    coupling.FORWARD_GAIN,
-]
+COLUMNS = {
+    "coherence": coupling.COHERENCE,
+    "sap_to_rr": coupling.FORWARD,
+    "rr_to_sap": coupling.BACKWARD,
+    "gain": coupling.NONCAUSAL_GAIN,
+    "causal_gain": coupling.FORWARD_GAIN,
+}
 
 
 class BaroreflexAnalysis(BlockAnalysis):
     needs: tuple[Channel, ...] = ("ecg", "pressure")
     result_type = Baroreflex
 
-    def __init__(self, series: Series, settings: Settings) -> None:
+    def __init__(self, series: Series, settings: Settings, *, curves: bool = False) -> None:
+        """With `curves`, each block also gives its measures and thresholds by frequency."""
         super().__init__(series, settings, settings.baroreflex.beats)
+        self._curves = curves
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
         if self._series.next_signal(block.t[0], ("pressure",)) > block.t[-1]:
@@ -74,7 +76,9 @@ class BaroreflexAnalysis(BlockAnalysis):
             doubts.add("not_significant", caution=not (significant[0] and significant[1]))
             values += thresholds + significant
         values[:0] = reported(np.array([np.nanmean(sap_mmhg), frequency]))
-        return [Baroreflex(*block.span, doubts.status, doubts.reasons, order, *values)]
+        row = Baroreflex(*block.span, doubts.status, doubts.reasons, order, *values)
+        assert order is not None
+        return [row, *(self._by_frequency(series, usable, order, fs) if self._curves else ())]
 
     def _order(self, series: Floats, usable: Flags) -> int | None:
         """The order to fit, among those that the gaps leave enough rows for."""
@@ -91,10 +95,24 @@ class BaroreflexAnalysis(BlockAnalysis):
         self, series: Floats, usable: Flags, order: int, fs: float
     ) -> tuple[float, Floats]:
         """The peak's frequency, and `COLUMNS` at its own peak for the block and each surrogate."""
-        settings = self._settings
-        band = np.minimum(settings.baroreflex.band_hz, fs / 2)
+        band = np.minimum(self._settings.baroreflex.band_hz, fs / 2)
         frequencies, _ = coupling.band_midpoints([band.tolist()], PEAK_STEP_HZ)
-        length = series.shape[1]
+        spectra = self._spectra(series, usable, order, frequencies / fs)
+        peak = spectra[:, 0].argmax(axis=1)
+        return float(frequencies[peak[0]]), spectra[np.arange(len(peak)), :, peak]
+
+    def _by_frequency(self, series: Floats, usable: Flags, order: int, fs: float) -> list[Curve]:
+        cycles = np.array(CURVE_HZ) / fs
+        spectra = np.where(cycles <= 0.5, self._spectra(series, usable, order, cycles), np.nan)
+        curves = dict(zip(COLUMNS, spectra[0], strict=True))
+        if self._settings.surrogates:
+            names = (f"{name}_threshold" for name in COLUMNS)
+            curves |= zip(names, threshold(spectra[1:, :3]), strict=False)
+        return [Curve(0.0, "", f"baroreflex_{n}", tuple(reported(v))) for n, v in curves.items()]
+
+    def _spectra(self, series: Floats, usable: Flags, order: int, cycles: Floats) -> Floats:
+        """`COLUMNS` by frequency, for the block and then for each surrogate."""
+        settings, length = self._settings, series.shape[1]
         shifts = circular_shifts(length, LEAST_SHIFT_BEATS, settings.surrogates, settings.seed)
         spectra = shifted_band_means(
             series[0],
@@ -104,8 +122,7 @@ class BaroreflexAnalysis(BlockAnalysis):
             np.append(0, shifts),
             True,
             order,
-            coupling.lag_table(frequencies / fs, order),
-            np.arange(len(frequencies) + 1),
+            coupling.lag_table(cycles, order),
+            np.arange(len(cycles) + 1),
         )
-        peak = spectra[:, coupling.COHERENCE].argmax(axis=1)
-        return float(frequencies[peak[0]]), spectra[np.arange(len(peak)), :, peak][:, COLUMNS]
+        return spectra[:, list(COLUMNS.values())]

@@ -98,7 +98,7 @@ class ChanceLevels:
         if self._next is not None and (t >= self._next_t + self.lead_s or not self._cover(fitted)):
             self._levels, self._next = self._next.result(), None
         if not self._cover(fitted) or t - self._next_t >= interval_s + self.lead_s:
-            self._levels, self._next, self._next_t = _test(self._settings, fitted), None, t
+            self._levels, self._next, self._next_t = chance_levels(self._settings, fitted), None, t
         elif self._is_due(fitted, interval_s):
             self.prepare(fitted)
             if not self.lead_s:
@@ -109,7 +109,7 @@ class ChanceLevels:
         """Set up a test on this window, for later ones."""
         if self._next is not None:
             self._levels = self._next.result()
-        self._next, self._next_t = Later(partial(_test, self._settings, fitted)), fitted.t
+        self._next, self._next_t = Later(partial(chance_levels, self._settings, fitted)), fitted.t
 
     def is_stale(self, t: float) -> bool:
         """Whether shedding load has kept the levels past their usual age."""
@@ -143,7 +143,7 @@ class ChanceLevels:
         )
 
 
-def _test(settings: Settings, fitted: Fitted) -> Levels:
+def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     t, window, fits, survey, table, edges = fitted
     signals = window.signals
     least = round(LEAST_SHIFT_S * GRID_HZ)

@@ -14,14 +14,14 @@ import numpy as np
 
 from stream_engine.analyses.blocks import BeatSeries, Block, BlockAnalysis, beat_series
 from stream_engine.analyses.common import exceeding, reported
-from stream_engine.analyses.window import response_of
+from stream_engine.analyses.window import interval_midpoints
 from stream_engine.arrays import Floats
 from stream_engine.events import Event, Granger
 from stream_engine.models.coupling import band_midpoints
 from stream_engine.models.hearts import surrogate_intervals
 from stream_engine.models.least_squares import aic_order, solve, whole_rows
 from stream_engine.models.preprocess import bridge, detrend, sample_at
-from stream_engine.models.response import REACH
+from stream_engine.models.response import REACH, fit_response
 from stream_engine.models.surrogates import iaaft, threshold
 from stream_engine.models.var import Var, strictly_causal
 from stream_engine.series import Series
@@ -68,7 +68,8 @@ class GrangerAnalysis(BlockAnalysis):
 
     def _one_armed(self, block: Block, grid: Floats, first: int) -> tuple[Floats, Floats] | None:
         """Flow and RR, beat by beat, of hearts that answer the real flow and never act on it."""
-        if (response := response_of(grid, first, block.t[1:], block.nn_ms)) is None:
+        midpoints = interval_midpoints(block.t[1:], block.nn_ms, first)
+        if (response := fit_response(grid, midpoints, block.nn_ms)) is None:
             return None
         settings, opening = self._settings, block.t[0] * GRID_HZ - first
         shape = settings.surrogates, len(block.nn_ms)

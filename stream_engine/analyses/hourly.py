@@ -136,7 +136,7 @@ class HourlyAnalysis:
             doubts.status,
             doubts.reasons,
             **hour.windows.means(one_order=self._one_order),
-            **_band_values(usable),
+            **band_values(usable),
         )
         self._last_day.append(row)
         while self._last_day[0].t < t - DAY_S + SLIVER_S:
@@ -151,7 +151,7 @@ class HourlyAnalysis:
         return "night" if (hour - begins) % 24 < (ends - begins) % 24 else "day"
 
 
-def _band_values(epochs: list[Epoch]) -> dict[str, Any]:
+def band_values(epochs: list[Epoch]) -> dict[str, Any]:
     """The fields of `Hourly` from `vlf_peak` to `hf_peak_above_half`.
 
     The mean of n independent epochs has their mean chance level, and a margin above it that is the

@@ -6,27 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from stream_engine.analyses.chance import ChanceLevels, Fitted, Levels, falls_due
-from stream_engine.analyses.common import (
-    Doubts,
-    exceeding,
-    reported,
-    without_nan,
-)
-from stream_engine.analyses.phase_fits import ANY_PHASE, Bands, PhaseFit, fit_phases
-from stream_engine.analyses.pooling import is_asymmetric
+from stream_engine.analyses.chance import ChanceLevels, Fitted, falls_due
+from stream_engine.analyses.phase_fits import Bands, PhaseFit, fit_phases
 from stream_engine.analyses.survey import Survey, survey
-from stream_engine.analyses.window import CONTEXT, START_UP_S, Window, cut_window
+from stream_engine.analyses.window import START_UP_S, Window, cut_window
+from stream_engine.analyses.window_row import row_fields
 from stream_engine.arrays import Floats
 from stream_engine.events import (
     SPECTRUM_POINTS,
     SPECTRUM_STEP_HZ,
     Channel,
     Event,
-    PhaseResult,
     Rolling,
     Spectrum,
 )
+from stream_engine.marks import Timetable
 from stream_engine.models.coupling import (
     COHERENCE,
     coupling_spectra,
@@ -36,11 +30,8 @@ from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
-THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
 HISTORY_MARGIN_S = 10.0
 END_TOLERANCE_S = 1e-3
-BANDS = ("lf", "hf", "breath")
-UNDIRECTED = 1 + len(BANDS)  # of a fit's measures: the pole radius and the plain coherences
 SPECTRUM_TABLE = lag_table(np.arange(SPECTRUM_POINTS) * SPECTRUM_STEP_HZ / GRID_HZ, MAX_ORDER)
 
 
@@ -49,6 +40,7 @@ class RollingAnalysis:
 
     def __init__(self, series: Series, settings: Settings, *, spectra: bool) -> None:
         self.chance = ChanceLevels(settings)
+        self.timetable = Timetable(settings.conditions)
         self._series = series
         self._everything = settings
         self._settings = settings.rolling
@@ -108,23 +100,13 @@ class RollingAnalysis:
             elif self._tested:
                 levels = self.chance.levels(fitted)
                 window.doubts.add("stale_threshold", caution=self.chance.is_stale(t))
-            window.doubts.add("regular_breathing", caution=found.regular)
         if t < self._first:
             self._survey = None  # so that no value depends on whether there are tests
             return []
-        every, ins, exp = [self._phase_result(fit, window, levels) for fit in fits]
-        context: dict[str, Any] = dict(zip(CONTEXT, reported(window.context), strict=True))
         row = Rolling(
-            t,
-            window.length_s,
-            self._settings.estimator,
-            every,
-            ins,
-            exp,
-            **context,
-            **_difference(ins, exp, levels),
-            **_asymmetry(window, found),
-            **_resolved(found, levels),
+            t=t,
+            condition=self.timetable.condition_of(t - window.length_s, t),
+            **row_fields(self._settings, window, fits, found, levels),
         )
         return [row, *(_spectrum(t, fit) for fit in solved if self._spectra)]
 
@@ -137,75 +119,6 @@ class RollingAnalysis:
         ):
             last = self._survey = survey(t, window, rows, table, self._bands.edges)
         return last
-
-    def _phase_result(self, fit: PhaseFit, window: Window, levels: Levels | None) -> PhaseResult:
-        settings, phased = self._settings, fit.phase != ANY_PHASE
-        doubts = window.phase_doubts if phased else Doubts(window.doubts)
-        if not doubts.withheld:
-            thin = fit.rows < THIN_ROWS * settings.min_rows
-            doubts.add("too_few_rows", caution=thin, withhold=not len(fit.measures))
-            doubts.add("reduced_order", caution=settings.order not in ("aic", fit.order))
-            doubts.add("crossing_estimator", caution=phased and settings.estimator == "crossing")
-        if not fit.solved:
-            doubts.add("singular_fit", withhold=not doubts.withheld)
-            return PhaseResult(doubts.status, doubts.reasons, fit.rows)
-        values: list[Any] = without_nan(fit.measures)
-        if window.timing.withheld:
-            values[UNDIRECTED:] = [None] * (len(values) - UNDIRECTED)
-        if levels is not None:
-            thresholds = [
-                None if value is None else level
-                for value, level in zip(
-                    values[1:], levels.phases[fit.phase].thresholds, strict=False
-                )
-            ]
-            values += thresholds + exceeding(values[1:], thresholds)
-        return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, *values)
-
-
-def _with_tests(
-    names: list[str], values: list[float | None], levels: list[float | None] | None
-) -> dict[str, Any]:
-    """Values under their names, with their thresholds and whether their size passes those."""
-    fields: dict[str, Any] = dict(zip(names, values, strict=True))
-    for name, value, level in zip(names, values, levels or (), strict=False):
-        if value is not None and level is not None:
-            fields[f"{name}_threshold"], fields[f"{name}_significant"] = level, abs(value) > level
-    return fields
-
-
-def _difference(ins: PhaseResult, exp: PhaseResult, levels: Levels | None) -> dict[str, Any]:
-    if levels is None or "withheld" in (ins.status, exp.status):
-        return {}
-    raw = np.array([[p.coherence_lf, p.coherence_hf] for p in (ins, exp)], dtype=float)
-    corrected = (raw[0] - levels.phases[INS].mean) - (raw[1] - levels.phases[EXP].mean)
-    names = ["ins_exp_difference_lf", "ins_exp_difference_hf"]
-    return _with_tests(names, reported(corrected), levels.difference_thresholds)
-
-
-def _asymmetry(window: Window, found: Survey | None) -> dict[str, Any]:
-    doubts = window.phase_doubts
-    if not doubts.withheld:
-        doubts.add("too_few_rows", withhold=found is None)
-        doubts = doubts.joined(found.asymmetry_doubts) if found else doubts
-    fields: dict[str, Any] = {
-        "asymmetry_status": doubts.status,
-        "asymmetry_reasons": doubts.reasons,
-    }
-    if found and not doubts.withheld:
-        value, se = reported(found.asymmetry)
-        fields.update(
-            asymmetry=value, asymmetry_se=se, asymmetry_significant=is_asymmetric(value, se)
-        )
-    return fields
-
-
-def _resolved(found: Survey | None, levels: Levels | None) -> dict[str, Any]:
-    if found is None or not found.resolved.solved:
-        return {}
-    names = [f"resolved_coherence_{band}" for band in BANDS]
-    values = without_nan(found.resolved.measures[1:UNDIRECTED])
-    return _with_tests(names, values, levels.resolved_thresholds if levels else None)
 
 
 def _spectrum(t: float, fit: PhaseFit) -> Spectrum:

@@ -6,10 +6,11 @@ sooner when the window has changed much.
 
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from stream_engine.analyses.common import Doubts
+from stream_engine.analyses.common import Doubts, reported
 from stream_engine.analyses.phase_fits import PhaseFit, fit_resolved
 from stream_engine.analyses.pooling import MODEL_ERROR
 from stream_engine.analyses.window import Signals, Window
@@ -23,6 +24,8 @@ LEAST_STRENGTH = 2.0  # with no response at all, its asymmetry has no meaning
 LARGEST_ERROR = 1.0  # the index runs from -1 to 1
 LARGEST_REGULAR_ERROR = 0.25  # when breaths are alike, a larger error comes with a bias as large
 
+Asymmetry: TypeAlias = tuple[float | None, float | None]
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -31,7 +34,7 @@ class Survey:
     breath_rate: float
     regular: bool
     resolved: PhaseFit
-    asymmetry: Floats
+    asymmetry: Asymmetry
     """The index and its standard error."""
     asymmetry_doubts: Doubts
 
@@ -45,18 +48,23 @@ def drifted(now: float, then: float) -> bool:
 
 def survey(t: float, window: Window, rows: int, table: Floats, edges: Ints) -> Survey:
     regular = persistence(window.signals) > REGULAR
-    doubts, asymmetry = Doubts(), np.full(2, np.nan)
-    if response := window.response.result():
-        asymmetry = np.array([response.asymmetry, math.hypot(response.asymmetry_se, MODEL_ERROR)])
-        doubts.add("weak_response", withhold=response.strength < LEAST_STRENGTH)
-        if not doubts.withheld:
-            largest = LARGEST_REGULAR_ERROR if regular else LARGEST_ERROR
-            cause = "breaths_alike" if regular else "weak_response"
-            doubts.add(cause, withhold=response.asymmetry_se > largest)
-    else:
-        doubts.add("too_few_rows", withhold=True)
     resolved = fit_resolved(window.quiet_signals, table, edges)
-    return Survey(t, rows, window.breath_rate, regular, resolved, asymmetry, doubts)
+    return Survey(t, rows, window.breath_rate, regular, resolved, *asymmetry_of(window, regular))
+
+
+def asymmetry_of(window: Window, regular: bool) -> tuple[Asymmetry, Doubts]:
+    doubts = Doubts()
+    if (response := window.response.result()) is None:
+        doubts.add("too_few_rows", withhold=True)
+        return (None, None), doubts
+    doubts.add("weak_response", withhold=response.strength < LEAST_STRENGTH)
+    if regular and not doubts.withheld:
+        doubts.add("breaths_alike", withhold=response.asymmetry_se > LARGEST_REGULAR_ERROR)
+    else:
+        doubts.add("weak_response", withhold=response.asymmetry_se > LARGEST_ERROR)
+    error = math.hypot(response.asymmetry_se, MODEL_ERROR)
+    value, se = reported(np.array([response.asymmetry, error]))
+    return (value, se), doubts
 
 
 def persistence(signals: Signals) -> float:

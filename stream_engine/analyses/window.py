@@ -19,7 +19,7 @@ from stream_engine.models.preprocess import (
 )
 from stream_engine.models.response import REACH, Response, fit_response
 from stream_engine.series import Series
-from stream_engine.settings import RollingSettings, Settings
+from stream_engine.settings import Settings
 from stream_engine.signals.stage import GRID_HZ, MAX_LAG_S, UNKNOWN
 
 SPLINE_LEAD_S = 5.0  # beats before the window, so that the spline's free end lies outside it
@@ -45,6 +45,17 @@ class Signals(NamedTuple):
     phase: Codes
 
 
+class Demands(NamedTuple):
+    """The seconds of signal that are full, that give a value, and of silence that end one."""
+
+    full_s: float
+    least_s: float
+    stale_s: float
+
+
+WHOLE_PIECE = Demands(0.0, 0.0, math.inf)  # for a stretch that need not describe the present
+
+
 class Window(NamedTuple):
     length_s: float
     ready_at: float
@@ -56,6 +67,9 @@ class Window(NamedTuple):
     signals: Signals
     flow: Floats
     """Before the high-pass."""
+    midpoints: Floats
+    """Of the intervals, as fractional indices into the flow."""
+    nn_ms: Floats
     breath_rate: float
     context: Floats
     """The values that `CONTEXT` names."""
@@ -78,8 +92,15 @@ class Window(NamedTuple):
 
 def cut_window(series: Series, t: float, everything: Settings) -> Window:
     """The window of the samples before `t`, from nothing later than `t`."""
+    window_s, warmup_s = everything.rolling.window_s, everything.rolling.warmup_s
+    demands = Demands(window_s, min(warmup_s, window_s), STALE_S)
+    return cut_stretch(series, max(0.0, t - window_s), t, everything, demands)
+
+
+def cut_stretch(
+    series: Series, start: float, t: float, everything: Settings, demands: Demands
+) -> Window:
     settings = everything.rolling
-    start = max(0.0, t - settings.window_s)
     first, count = round(start * GRID_HZ), round((t - start) * GRID_HZ)
     beat_t, rr_ms, nn_ms, label = series.beats.between(start - SPLINE_LEAD_S, t)
     rr = spline_on_grid(beat_t, nn_ms, first, count, GRID_HZ)
@@ -98,12 +119,12 @@ def cut_window(series: Series, t: float, everything: Settings) -> Window:
     ecg_silent_s = t - beat_t.item(-1) if len(beat_t) else math.inf
     if len(beat_t) > inside:
         ecg_from = max(start, beat_t.item(0))
-        _screen_signal(doubts, t - ecg_from, ecg_s, ecg_silent_s, settings)
+        _screen_signal(doubts, t - ecg_from, ecg_s, ecg_silent_s, demands)
         doubts.screen_rhythm(irregular_share, sdnn_ms)
         doubts.grade("too_many_bad_beats", bad_share, BAD_BEATS)
     else:
         doubts.add("no_ecg", withhold=True)
-    if len(beat_t) - inside < FEWEST_BEATS or ecg_silent_s > STALE_S:
+    if len(beat_t) - inside < FEWEST_BEATS or ecg_silent_s > demands.stale_s:
         heart_rate = math.nan
     variability = (math.nan,) * len(VARIABILITY)
     if not doubts.withheld or doubts.reasons == "low_variability":
@@ -114,10 +135,10 @@ def cut_window(series: Series, t: float, everything: Settings) -> Window:
     silent_s = (count - flow_stop) / GRID_HZ
     if flow_count:
         resp_from = start + flow_first / GRID_HZ
-        _screen_signal(doubts, t - resp_from, flow_count / GRID_HZ, silent_s, settings)
+        _screen_signal(doubts, t - resp_from, flow_count / GRID_HZ, silent_s, demands)
     if not (flow_count and doubts.reasons == "warming_up" and doubts.withheld):
         doubts.screen_breathing(breaths, heart_rate)
-    if silent_s > STALE_S:
+    if silent_s > demands.stale_s:
         breaths = Breaths(0, math.nan, math.nan, math.nan)
     outside = breaths.rate < 60 * settings.lf_hz[0] or breaths.rate > 60 * settings.hf_hz[1]
     doubts.add("breathing_outside_band", caution=outside)
@@ -126,9 +147,9 @@ def cut_window(series: Series, t: float, everything: Settings) -> Window:
     corner = settings.highpass_hz / GRID_HZ
     phase = _phase_on_grid(change_t, change_phase, first, count)
     signals = Signals(*_filtered(flow, rr, bridged_rr, corner), phase)
-    ready_at = max(ecg_from, resp_from) + min(settings.warmup_s, settings.window_s) - START_UP_S
+    ready_at = max(ecg_from, resp_from) + demands.least_s - START_UP_S
     context = np.array([heart_rate, breaths.rate, *variability, breaths.ti_s, breaths.te_s])
-    respond = partial(response_of, longer_flow, first - REACH, beat_t[inside:], nn_ms[inside:])
+    midpoints = interval_midpoints(beat_t[inside:], nn_ms[inside:], first)
     return Window(
         length_s=t - start,
         ready_at=ready_at,
@@ -137,26 +158,28 @@ def cut_window(series: Series, t: float, everything: Settings) -> Window:
         polarity_doubted=t > series.sensor_doubted_t + MAX_LAG_S,
         signals=signals,
         flow=flow,
+        midpoints=midpoints,
+        nn_ms=nn_ms[inside:],
         breath_rate=breaths.rate,
         context=context,
-        response=Later(respond),
+        response=Later(partial(fit_response, longer_flow, midpoints + REACH, nn_ms[inside:])),
     )
 
 
-def response_of(flow: Floats, first: int, beat_t: Floats, nn_ms: Floats) -> Response | None:
-    """The response of the intervals that end at `beat_t` to flow from grid index `first` on."""
-    return fit_response(flow, (beat_t - nn_ms / 2000) * GRID_HZ - first, nn_ms)
+def interval_midpoints(beat_t: Floats, nn_ms: Floats, first: int) -> Floats:
+    """Of the intervals that end at `beat_t`, as fractional grid indices counted from `first`."""
+    return (beat_t - nn_ms / 2000) * GRID_HZ - first
 
 
 def _screen_signal(
-    doubts: Doubts, span_s: float, usable_s: float, silent_s: float, settings: RollingSettings
+    doubts: Doubts, span_s: float, usable_s: float, silent_s: float, demands: Demands
 ) -> None:
     """Judge one channel, whose signal began `span_s` and stopped `silent_s` before the end."""
-    if silent_s > STALE_S:
+    if silent_s > demands.stale_s:
         doubts.add("poor_signal", withhold=True)
         return
-    short = span_s + START_UP_S < min(settings.warmup_s, settings.window_s)
-    doubts.add("warming_up", caution=span_s + START_UP_S < settings.window_s, withhold=short)
+    short = span_s + START_UP_S < demands.least_s
+    doubts.add("warming_up", caution=span_s + START_UP_S < demands.full_s, withhold=short)
     if not short:
         doubts.grade("poor_signal", 1 - usable_s / span_s, LOST_SIGNAL)
 

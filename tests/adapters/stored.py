@@ -6,7 +6,8 @@ from functools import cache
 from stream_adapters.results.store import Store
 from stream_adapters.simulator import Dropout, Scenario, simulate
 from stream_engine import Monitor, Settings
-from stream_engine.events import Hourly, PhaseResult, Rolling
+from stream_engine.analyses.conditions import conclude
+from stream_engine.events import Hourly, Mark, PhaseResult, Rolling
 
 START = 1_767_268_800.0  # noon, UTC
 SETTINGS = Settings(surrogates=19)
@@ -16,13 +17,20 @@ SCENARIO = Scenario(
     pressure_hz=125,
     dropouts=(Dropout("ecg", 600, 760, "missing"), Dropout("resp", 700, 730, "missing")),
 )
+MARKS = (Mark(0.0, "rest"), Mark(320.0, "tilt", 275.0))
 
 
 @cache
-def simulated(scenario=SCENARIO, channels=("ecg", "resp", "pressure")):
+def simulated(scenario=SCENARIO, channels=("ecg", "resp", "pressure"), marks=()):
     monitor = Monitor(SETTINGS, start=scenario.start)
+    monitor.mark(marks)
     chunks = (chunk for chunk in simulate(scenario, chunk_s=60) if chunk.channel in channels)
-    return [*(event for chunk in chunks for event in monitor.feed(chunk)), *monitor.finish()]
+    events = [*(event for chunk in chunks for event in monitor.feed(chunk)), *monitor.finish()]
+
+    def recall(kind, since, until):
+        return (event for event in events if type(event) is kind and since <= event.t <= until)
+
+    return [*marks, *events, *conclude(recall, marks, monitor.t, SETTINGS)]
 
 
 def create(folder, **header):

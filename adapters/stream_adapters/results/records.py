@@ -3,6 +3,7 @@
 A nested result is spread out under its field's name: `Rolling.ins.rows` becomes `ins_rows`.
 """
 
+import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime, tzinfo
@@ -46,14 +47,33 @@ def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
     return event_type(**values)
 
 
-class Kind:
-    """One kind of event, with its table (None if it is not stored) and its topic."""
+def _as_text(value: Any) -> Any:
+    return json.dumps(value, separators=(",", ":")) if isinstance(value, tuple) else value
 
-    def __init__(self, event_type: type, table: str | None, topic: str) -> None:
+
+class Kind:
+    """One kind of event, with its table (None if it is not stored) and its topic.
+
+    One that is not `exported` is only of use to the program, and has no CSV file. Columns
+    with a word of `added` in their names go last, so that released ones keep their places.
+    """
+
+    def __init__(
+        self,
+        event_type: type,
+        table: str | None,
+        topic: str,
+        *,
+        key: tuple[str, ...] = ("t",),
+        exported: bool = True,
+        added: tuple[str, ...] = (),
+    ) -> None:
         self.event_type = event_type
         self.table = table
         self.topic = topic
-        columns = list(_columns(event_type))
+        self.key = key
+        self.exported = exported and table is not None
+        columns = sorted(_columns(event_type), key=lambda c: any(word in c.name for word in added))
         if columns[0].name != "t":
             columns.insert(0, Column("t", "t", *get_args(events.Seconds)))
         self.columns = tuple(columns)
@@ -62,11 +82,14 @@ class Kind:
         self.row: Callable[[Any], tuple[Any, ...]] = (
             getter if len(columns) > 1 else lambda event: (getter(event),)
         )
+        self._values = self.row
+        if not exported:
+            self.row = lambda event: tuple(map(_as_text, getter(event)))
 
     def record(self, event: Any, start: float | None, zone: tzinfo) -> dict[str, Any]:
         """The event as a flat mapping, with `time` after `t`."""
         record = {"t": event.t, "time": iso_time(event.t, start, zone)}
-        record.update(zip(self.names, self.row(event), strict=True))
+        record.update(zip(self.names, self._values(event), strict=True))
         return record
 
     def event(self, record: Mapping[str, Any]) -> Any:
@@ -80,11 +103,16 @@ KINDS = (
     Kind(events.Rolling, "rolling", "rolling"),
     Kind(events.Epoch, "epochs", "epoch"),
     Kind(events.Hourly, "hourly", "hourly"),
-    Kind(events.DayNight, "daynight", "daynight"),
+    Kind(events.DayNight, "daynight", "daynight", added=("asymmetry", "resolved")),
     Kind(events.Granger, "granger", "granger"),
     Kind(events.Baroreflex, "baroreflex", "baroreflex"),
-    Kind(events.Spectrum, "spectra", "spectrum"),
+    Kind(events.Spectrum, "spectra", "spectrum", key=("t", "source")),
     Kind(events.Notice, "events", "event"),
+    Kind(events.Mark, "marks", "mark", key=("t", "label")),
+    Kind(events.Condition, "conditions", "condition", key=("t", "condition")),
+    Kind(events.Systole, "systoles", "systole"),
+    Kind(events.Flow, "flow", "flow", exported=False),
+    Kind(events.Curve, "curves", "curve", key=("t", "condition", "name"), exported=False),
     Kind(events.BeatMark, None, "beat_mark"),
     Kind(events.PhaseMark, None, "phase_mark"),
     Kind(SubjectStatus, None, "status"),

@@ -45,7 +45,7 @@ def export_tables(folder: Path, *, but: Collection[Kind] = ()) -> Summary:
     held = []
     with Results(folder) as results:
         for kind in STORED:
-            if kind not in but:
+            if kind.exported and kind not in but:
                 try:
                     with _table(folder, kind) as file:
                         file.writelines(_stored_pages(results, kind))

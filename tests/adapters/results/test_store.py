@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from stream_adapters.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor
 from stream_engine.events import Beat, Epoch, Hourly, Notice, Rolling, Spectrum
 from stream_engine.settings import RollingSettings
-from tests.adapters.stored import SETTINGS, START, create, hour, simulated, window, write
+from tests.adapters.stored import MARKS, SETTINGS, START, create, hour, simulated, window, write
 
 
 def read(folder, event_type):
@@ -31,7 +32,7 @@ def tamper(folder, script):
 
 @pytest.mark.parametrize("step", [1, 10_000])
 def test_every_stored_kind_comes_back_as_it_went_in(tmp_path, step):
-    events = simulated()
+    events = simulated(marks=MARKS)
     with create(tmp_path) as store:
         for first in range(0, len(events), step):
             store.append(events[first : first + step])
@@ -41,7 +42,8 @@ def test_every_stored_kind_comes_back_as_it_went_in(tmp_path, step):
             made = [spectrum for spectrum in made if spectrum.source == "epoch"]
         assert made, kind.table
         # The text also tells True from 1, and a float from a NumPy scalar.
-        assert repr(read(tmp_path, kind.event_type)) == repr(sorted(made, key=lambda e: e.t))
+        made.sort(key=attrgetter(*kind.key))
+        assert repr(read(tmp_path, kind.event_type)) == repr(made)
 
 
 @settings(max_examples=20)

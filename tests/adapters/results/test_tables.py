@@ -11,8 +11,10 @@ from stream_adapters.results.store import Results, StorageError
 from stream_adapters.results.store.layout import STORED
 from stream_adapters.results.tables import LONG, LongTables, export_tables
 from stream_engine.events import Beat, Notice
-from tests.adapters.stored import SETTINGS, START, create, simulated, table, window, write
+from tests.adapters.stored import MARKS, SETTINGS, START, create, simulated, table, window, write
 from tests.support import cardioresp
+
+EXPORTED = [kind for kind in STORED if kind.exported]
 
 
 def parsed(cell, like):
@@ -24,9 +26,9 @@ def parsed(cell, like):
 
 def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "PAGE_ROWS", 50)
-    export_tables(write(tmp_path, simulated()))
+    export_tables(write(tmp_path, simulated(marks=MARKS)))
     with Results(tmp_path) as results:
-        for kind in STORED:
+        for kind in EXPORTED:
             records = [kind.record(e, START, results.zone) for e in results.events(kind.event_type)]
             rows = table(tmp_path / f"{kind.table}.csv")
             assert list(rows[0]) == list(records[0])
@@ -67,7 +69,7 @@ def test_an_analysis_that_fails_leaves_no_part_of_a_table(tmp_path):
 def test_an_empty_store_gives_headers_and_a_summary(tmp_path):
     summary = export_tables(write(tmp_path, []))
     assert (tmp_path / "beats.csv").read_text() == "t,time,rr_ms,label\n"
-    assert all(table(tmp_path / f"{kind.table}.csv") == [] for kind in STORED)
+    assert all(table(tmp_path / f"{kind.table}.csv") == [] for kind in EXPORTED)
     assert json.loads((tmp_path / "summary.json").read_text()) == json.loads(json.dumps(summary))
 
 

@@ -15,6 +15,7 @@ from stream_adapters.results.records import KIND_OF, Kind
 from stream_adapters.results.store import layout
 from stream_adapters.results.store.folder import STORE_FILE, has_store
 from stream_engine.errors import InputError
+from stream_engine.events import Flow, Mark
 
 E = TypeVar("E")
 
@@ -54,7 +55,8 @@ def select(
 
 def newest_time(db: sqlite3.Connection) -> float:
     """The latest time that any stored result speaks of."""
-    newest = [f"SELECT max(t) AS t FROM {kind.table}" for kind in layout.STORED]
+    dated = (kind for kind in layout.STORED if kind.event_type not in (Mark, Flow))
+    newest = [f"SELECT max(t) AS t FROM {kind.table}" for kind in dated]
     return float(db.execute(f"SELECT max(t) FROM ({' UNION '.join(newest)})").fetchone()[0] or 0)
 
 
@@ -130,10 +132,12 @@ class Results:
             self._filled[kind] = [name for name in kind.names if name not in empty]
         return self._filled[kind]
 
-    def events(self, event_type: type[E], since: float = -math.inf) -> Iterator[E]:
-        """The events of one kind from a time on, in order of time."""
-        rows = select(self._db, KIND_OF[event_type], "WHERE t >= ? ORDER BY t", since)
-        return (event for _, event in rows)
+    def events(
+        self, event_type: type[E], since: float = -math.inf, until: float = math.inf
+    ) -> Iterator[E]:
+        """The events of one kind between two times, both included, in order of time."""
+        clause = "WHERE t >= ? AND t <= ? ORDER BY t"
+        return (event for _, event in select(self._db, KIND_OF[event_type], clause, since, until))
 
     def __enter__(self) -> Self:
         return self
