@@ -52,6 +52,19 @@ OrderFlag = Annotated[
         show_default="4, or less for fast breathing",
     ),
 ]
+ConditionsFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--conditions",
+        metavar="A,B",
+        help="The labels of marks that are conditions; '*' stands for any text.",
+        show_default="all",
+    ),
+]
+IgnoreMarksFlag = Annotated[
+    str | None,
+    typer.Option("--ignore-marks", metavar="A,B", help="Marks that do not even end a condition."),
+]
 
 
 def _delay(signal: str) -> Any:
@@ -76,6 +89,10 @@ def _order(text: str | None) -> int | str | None:
         raise InputError(f"--order must be a whole number or 'aic', not {text!r}") from None
 
 
+def _labels(text: str | None) -> tuple[str, ...] | None:
+    return None if text is None else tuple(filter(None, map(str.strip, text.split(","))))
+
+
 def with_flags(
     settings: Settings,
     *,
@@ -85,14 +102,18 @@ def with_flags(
     timezone: str | None = None,
     estimator: Estimator | None = None,
     order: str | None = None,
+    conditions: str | None = None,
+    ignore_marks: str | None = None,
 ) -> Settings:
     """The settings, changed by those flags that were given."""
     rolling = _given(estimator=estimator, order=_order(order))
     if isinstance(rolling.get("order"), int):
         rolling["min_order"] = rolling["order"]
+    labels = _given(labels=_labels(conditions), ignore=_labels(ignore_marks))
     return replace(
         settings,
         resp=replace(settings.resp, **_given(kind=resp_kind, invert=invert_resp or None)),
         rolling=replace(settings.rolling, **rolling),
+        conditions=replace(settings.conditions, **labels),
         **_given(surrogates=surrogates, timezone=timezone),
     )
