@@ -24,7 +24,7 @@ from tests.engine.shaped_ecg import ONE_SHAPE, shaped_ecg
 RATE_TOLERANCE = 2.0  # breaths a minute
 PEAKS = ("vlf_peak", "lf_peak", "hf_peak")
 RATES_HZ = (100, 128, 250, 500)
-SEEDS = range(100, 103)
+FIRST_SEED = 1000
 
 
 def analysed(ecg, resp=None, *, surrogates=0, hop_s=5.0):
@@ -98,8 +98,8 @@ def peaks_table(data):
 def verdicts(fs, subjects):
     """The shares of windows with a rate and with significant HF coherence, as one cell."""
     windows = []
-    for seed, options in subjects:
-        ecg = fs, shaped_ecg(fs, seed=seed + fs, duration_s=425, **options)
+    for seed, options in enumerate(subjects, FIRST_SEED):
+        ecg = fs, shaped_ecg(fs, seed=seed * fs, duration_s=425, **options)
         windows += analysed(ecg, surrogates=100, hop_s=60)[Rolling]
     rated = np.mean([window.breath_rate is not None for window in windows])
     coupled = np.mean([bool(window.all.coherence_hf_significant) for window in windows])
@@ -107,16 +107,15 @@ def verdicts(fs, subjects):
 
 
 def truth_table():
-    many = range(SEEDS[0], SEEDS[0] + 12)
-    groups = {
-        "One shape, deep arrhythmia": [(s, o) for s in SEEDS for o in ONE_SHAPE.values()],
-        "Shape breathes, heart rate does not": [
-            (s, {"depth": 0.05, "coupled": False}) for s in many
-        ],
-        "Both breathe": [(s, {"depth": 0.05}) for s in many],
+    apart = {"depth": 0.05, "coupled": False}
+    kinds = {
+        "One shape, deep sinus arrhythmia": list(ONE_SHAPE.values()) * 2,
+        "Shape and intervals both breathe": [{"depth": 0.05}] * 6,
+        "Shape breathes, intervals are random": [apart] * 18,
+        "The same, and size follows the interval": [apart | {"filling": 0.1}] * 3,
     }
     rows = [
-        [name, len(each), *(verdicts(fs, each) for fs in RATES_HZ)] for name, each in groups.items()
+        [name, len(each), *(verdicts(fs, each) for fs in RATES_HZ)] for name, each in kinds.items()
     ]
     header = ["Simulated", "Subjects a rate", *(f"{fs} Hz" for fs in RATES_HZ)]
     return table("Windows with a rate / with significant HF coherence, %", header, rows)
