@@ -12,7 +12,7 @@ from stream_engine.events import Channel
 
 # A hole of one sample is always short enough, since the lowest rates allow for it.
 LONGEST_HOLE_S: dict[Channel, float] = {
-    "ecg": 0.012,  # even on the steepest part of a complex, the beat moves by about a millisecond
+    "ecg": 0.012,  # even on the steepest part of a complex, the beat seldom moves by 2 ms
     "resp": 0.2,  # under the step of the analyses' grid
     "pressure": 0.025,  # a small part of the systolic wave's top
 }

@@ -50,6 +50,8 @@ class BeatAndBreathDetector:
             is_usable = label in (NORMAL, IRREGULAR) and not math.isnan(rr_ms)
             if not is_usable or (shape := self._complexes.shape_at(t)) is None:
                 continue
+            if self._last and shape @ self._last[1] < 0:
+                shape = -shape  # the lead has been turned over, and the breath has not
             if self._rhythm.is_usual(shape):
                 if self._last and (step_s := t - self._last[0]) <= LONGEST_STEP_S:
                     change = self._rhythm.change(self._last[1], shape)

@@ -70,6 +70,13 @@ def test_unit_offset_and_sign_do_not_matter():
     assert other.all.coherence_hf == pytest.approx(plain.all.coherence_hf, abs=1e-4)
 
 
+def test_a_lead_turned_over_halfway_keeps_the_coupling():
+    ecg = shaped_ecg(128, depth=0.05)
+    turned = np.where(np.arange(len(ecg)) < len(ecg) / 2, ecg, -ecg)
+    plain, other = (derived(x, 128)[Rolling][-1].all.coherence_hf for x in (ecg, turned))
+    assert other == pytest.approx(plain, abs=0.1)
+
+
 def test_any_chunking_gives_the_same_events_without_waiting_for_respiration():
     ecg = shaped_ecg(128, depth=0.05, duration_s=260)
     ecg[150 * 128 : 158 * 128] = ecg[::401] = np.nan
