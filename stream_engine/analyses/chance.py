@@ -61,10 +61,20 @@ class Fitted(NamedTuple):
 class PhaseLevels:
     order: int
     rows: int
-    thresholds: list[float | None]
-    """For the three coherences in the three bands, in the order of `PhaseResult`."""
+    thresholds: Floats
+    """As `[coherence, band]`."""
     mean: Floats
     """Of the coherence in LF and HF."""
+    tested: Floats
+    """The coherences of the window that the test was made on."""
+
+    def thresholds_for(self, fit: PhaseFit) -> list[float | None]:
+        """Most of `rr_to_resp` is an echo of the forward arm, and so is its level. As the window
+        slides the two rise together, so a rise since the test raises the level in proportion."""
+        levels = self.thresholds.copy()
+        risen = np.maximum(fit.coherences[BACKWARD] / self.tested[BACKWARD], 1.0)
+        levels[BACKWARD] = np.minimum(levels[BACKWARD] * risen, 1.0)
+        return reported(np.where(np.isfinite(fit.coherences), levels, np.nan))
 
 
 @dataclass(frozen=True)
@@ -175,7 +185,7 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
             level[:, spilled] = np.maximum(level, answering)[:, spilled]
             # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
             level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
-        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, reported(level), mean)
+        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, level, mean, fit.coherences)
         if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
             moved = shifted(flow_rows * rr_rows, mask_rows, shifts, False, fit.order, table, edges)
             masked[fit.phase] = moved[:, COHERENCE, :2] - mean

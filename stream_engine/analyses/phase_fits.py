@@ -61,6 +61,11 @@ class PhaseFit:
     the rows are too few, and NaN if the fit is singular."""
 
     @property
+    def coherences(self) -> Floats:
+        """The plain and the two causal ones, as `[coherence, band]`."""
+        return self.measures[1:10].reshape(3, 3)
+
+    @property
     def solved(self) -> bool:
         return len(self.measures) > 0 and math.isfinite(self.residuals[1])
 

@@ -67,8 +67,9 @@ def _phase_result(
     if window.timing.withheld:
         values[UNDIRECTED:] = [None] * (len(values) - UNDIRECTED)
     if levels is not None:
-        pairs = zip(values[1:], levels.phases[fit.phase].thresholds, strict=False)
-        thresholds = [None if value is None else level for value, level in pairs]
+        thresholds = levels.phases[fit.phase].thresholds_for(fit)
+        if window.timing.withheld:
+            thresholds[len(BANDS) :] = [None] * (len(thresholds) - len(BANDS))
         values += thresholds + exceeding(values[1:], thresholds)
     return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, *values)
 

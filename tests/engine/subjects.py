@@ -6,6 +6,7 @@ A hybrid takes them from two different BIDMC patients, which brings the faults o
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import interpolate, signal
@@ -108,6 +109,7 @@ def simulated(seed, *, duration_s=310, rate=None, variation=0.12, paced=False, *
     return _respond(rng, flow, own_s, **{"rsa_ms": 30.0} | response)
 
 
+@cache
 def patients(data):
     """The flows of the BIDMC patients, and the heart periods of those in a clean sinus rhythm."""
     flows, periods = {}, {}

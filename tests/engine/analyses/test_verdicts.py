@@ -145,3 +145,15 @@ def test_a_thermistor_s_phases_carry_a_caution_and_its_lag_is_not_called_the_hea
     window = window_of(subjects.simulated(1000, rate=12, rsa_ms=60), settings)
     assert (window.all.status, window.all.rr_to_resp_lf_significant) == ("ok", None)
     assert window.ins.reasons == window.asymmetry_reasons == "sensor_lag"
+
+
+def test_the_direction_holds_its_rate_between_two_tests_too(data):
+    flows, periods = subjects.patients(data)
+    settings = Settings(resp=subjects.FLOW, surrogates=19, rolling=RollingSettings(hop_s=15))
+    made = (subjects.hybrid(1000 + seed, flows, periods, duration_s=470) for seed in range(20))
+    fits = [
+        window.all
+        for subject in made
+        for window in RollingAnalysis(subject.series(), settings, spectra=False).advance(470, [])
+    ]
+    assert share(fits, "rr_to_resp_lf") <= 0.1 and share(fits, "rr_to_resp_hf") <= 0.1
