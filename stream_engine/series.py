@@ -134,15 +134,16 @@ class Series:
 
     def derived_rate(self, after: float, until: float) -> float:
         """Breaths a minute by the ECG's shape; NaN unless it showed breathing most of the time."""
-        t, rate = self.derived_rates.between(min(after, until - SHOWN_OVER_S), until, before=1)
-        t, rate = np.maximum(t, min(after, until - SHOWN_OVER_S)), rate[1:]
+        since = min(after, until - SHOWN_OVER_S)
+        t, rate = self.derived_rates.between(since, until, before=1)
+        t, rate = np.maximum(t, since), rate[1:]
         shown_s = np.diff(t) * np.isfinite(rate)
         if not len(rate) or shown_s.sum() < max(LEAST_SHOWN_S, SHOWN_SHARE * (until - t[0])):
             return math.nan
         inside = np.isfinite(rate) & (t[1:] > after)
-        return (
-            float(np.average(rate[inside], weights=shown_s[inside])) if inside.any() else math.nan
-        )
+        if not inside.any():
+            return math.nan
+        return float(np.average(rate[inside], weights=shown_s[inside]))
 
     def forget(self, channel: Channel, until: float) -> None:
         trails = {"ecg": [self.beats], "resp": [self.flow, self.phases]}

@@ -81,7 +81,9 @@ class Rhythm:
         self._count += 1
         if self._count < FRAME or self._count % STEP:
             return None
-        return self._judge(*map(np.array, zip(*self._beats, strict=True)))
+        rate = self._judge(*map(np.array, zip(*self._beats, strict=True)))
+        # A verdict stands for the time since the last one, which for the first may be a long gap.
+        return rate if self._count > FRAME else math.nan
 
     def _judge(self, t: Floats, rr_s: Floats, values: Floats, shapes: Floats) -> float:
         self._usual = _median(shapes[-FRAME:])
@@ -138,4 +140,4 @@ class Rhythm:
 def _median(values: Floats) -> Floats:
     """Along the first axis, in a fraction of the time that `np.median` takes for so few."""
     ranked = np.sort(values, axis=0)
-    return np.asarray(ranked[len(values) // 2] + ranked[(len(values) - 1) // 2]) / 2
+    return np.asarray((ranked[len(values) // 2] + ranked[(len(values) - 1) // 2]) / 2)

@@ -77,6 +77,12 @@ def test_a_lead_turned_over_halfway_keeps_the_coupling():
     assert other == pytest.approx(plain, abs=0.1)
 
 
+def test_a_long_gap_does_not_count_as_breathing():
+    ecg = shaped_ecg(128, depth=0.05, duration_s=70)
+    windows = monitored([Chunk("ecg", t, 128, ecg) for t in (0, 500)], DERIVED)[Rolling]
+    assert {window.breath_rate for window in windows if window.t > 500} == {None}
+
+
 def test_any_chunking_gives_the_same_events_without_waiting_for_respiration():
     ecg = shaped_ecg(128, depth=0.05, duration_s=260)
     ecg[150 * 128 : 158 * 128] = ecg[::401] = np.nan
