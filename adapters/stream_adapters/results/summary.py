@@ -30,6 +30,12 @@ MAX_WARNINGS = 20
 NOTABLE_SHARE = 0.1  # fewer windows than this can hardly move a mean
 _NOT_AVERAGED = ("t", "t_start", "window_s", "asymmetry", "asymmetry_se")
 _OVER_WINDOWS = ("asymmetry", "asymmetry_se", "asymmetry_significant", *RESOLVED)
+_OF_CONDITIONS = (
+    *("condition", "duration_s", "heart_rate", "breath_rate", "all_status", "all_reasons"),
+    *(f"{phase}_coherence_breath" for phase in PHASES),
+    *("asymmetry", "asymmetry_se"),
+)
+SHOWN_CONDITIONS = 12
 TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
 """In SQL, the intervals that are the heart's own and not a detector's mistake."""
 
@@ -62,6 +68,7 @@ def summarise(results: Results) -> Summary:
         "epochs": _blocks(results, Epoch),
         "granger": _blocks(results, Granger),
         "baroreflex": _blocks(results, Baroreflex),
+        "conditions": _conditions(results),
         "warnings": _warnings(results),
     }
     if header.settings.resp.kind == "ecg":  # which gives a rate, but no single breaths
@@ -162,6 +169,12 @@ def _blocks(results: Results, event_type: type) -> dict[str, Any]:
     return means | _verdicts(seen, means["blocks"])
 
 
+def _conditions(results: Results) -> list[dict[str, Any]]:
+    """The headline values of each. The table has the rest."""
+    cursor = results.query(f"SELECT {', '.join(_OF_CONDITIONS)} FROM conditions ORDER BY t")
+    return [dict(zip(_OF_CONDITIONS, row, strict=True)) for row in cursor]
+
+
 def _warnings(results: Results) -> list[dict[str, Any]]:
     """Each kind of warning once, with its first message."""
     rows = results.query(
@@ -255,6 +268,7 @@ def summary_lines(summary: Summary) -> list[str]:
         lines += _rolling_lines(summary["rolling"]) + _hourly_lines(summary)
         if summary["rolling"]["all"]["usable"]:
             lines += wrapped(reflex_finding(summary))
+    lines += _condition_lines(summary.get("conditions", []))
     for caution in cautions(summary):
         lines += wrapped(f"Caution: {caution}")
     for warning in summary["warnings"]:
@@ -287,6 +301,24 @@ def _rolling_lines(rolling: Mapping[str, Any]) -> list[str]:
         usable = f"{means['usable']} of {rolling['windows']}"
         lines.append(f"{line}{usable:>17}")
     return lines
+
+
+def _condition_lines(conditions: list[dict[str, Any]]) -> list[str]:
+    if not conditions:
+        return []
+    lines = [
+        f"{'Condition, at the breathing rate':<34}{'ALL':>6}{'INS':>6}{'EXP':>6}  asymmetry (SE)"
+    ]
+    for row in conditions[:SHOWN_CONDITIONS]:
+        line = f"  {printable(row['condition'], 14):<18}{duration_text(row['duration_s']):>14}"
+        if row["all_status"] == "withheld":
+            lines.append(f"{line}  withheld: {reasons_text(row['all_reasons'].split(';'), 1)}")
+            continue
+        line += "".join(f"{figure(row[f'{phase}_coherence_breath']):>6}" for phase in PHASES)
+        error = "" if row["asymmetry"] is None else f" ({figure(row['asymmetry_se'])})"
+        lines.append(f"{line}  {figure(row['asymmetry'], '+.2f')}{error}")
+    more = len(conditions) - SHOWN_CONDITIONS
+    return lines + [f"  and {more} more in conditions.csv"] * (more > 0)
 
 
 def _variability_lines(rolling: Mapping[str, Any]) -> list[str]:

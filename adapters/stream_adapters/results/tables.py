@@ -59,6 +59,13 @@ def export_tables(folder: Path, *, but: Collection[Kind] = ()) -> Summary:
     return summary
 
 
+def write_table(folder: Path, kind: Kind, events: Sequence[Event]) -> None:
+    """Write one table from events that the store does not hold."""
+    with Results(folder) as results, _table(folder, kind) as file:
+        if events:
+            file.write(_page(kind, kind.names, list(map(kind.row, events)), results.header))
+
+
 class LongTables:
     """Writes the `LONG` tables of one monitor. They appear when the block ends without error."""
 

@@ -35,7 +35,7 @@ class LogSink:
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
         async for batch in batches:
-            if not batch.late and (lines := list(self._lines(batch))):
+            if lines := list(self._late_lines(batch) if batch.late else self._lines(batch)):
                 await self.say(*lines)
 
     async def say(self, *lines: str) -> None:
@@ -55,6 +55,10 @@ class LogSink:
         with suppress(OSError):  # a timeout, or a reader that has gone: monitoring goes on
             async with asyncio.timeout(BLOCKED_S):
                 await asyncio.shield(self._writing)
+
+    def _late_lines(self, batch: Batch) -> Iterator[str]:
+        hours = (event for event in batch.events if isinstance(event, Hourly))
+        return (f"{batch.subject} late {self._hour(hour, batch.start)}" for hour in hours)
 
     def _lines(self, batch: Batch) -> Iterator[str]:
         subject = batch.subject
