@@ -55,12 +55,14 @@ def _polled_keys(on_typed: Callable[[str], None]) -> Iterator[None]:
     if sys.platform == "win32":
         import msvcrt
 
+        encoding = os.device_encoding(0) or "ascii"
+
         async def poll() -> None:
             while True:
                 while msvcrt.kbhit():
                     key = msvcrt.getch()
                     if key not in b"\x00\xe0":
-                        on_typed(key.decode("ascii", "ignore"))
+                        on_typed(key.decode(encoding, "ignore"))
                     elif msvcrt.kbhit() and (end := _SCAN_CODES.get(msvcrt.getch()[0])):
                         on_typed(f"\x1b[{end}")
                 await asyncio.sleep(POLL_S)

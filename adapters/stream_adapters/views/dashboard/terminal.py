@@ -62,13 +62,16 @@ def key_names(typed: str) -> list[str]:
 class Terminal:
     """Standard output as a screen, while the context lasts."""
 
-    def __init__(self, on_key: Callable[[str], None]) -> None:
+    def __init__(
+        self, on_key: Callable[[str], None], on_text: Callable[[str], bool] = lambda key: False
+    ) -> None:
+        """`on_text` is offered each key as it was typed, and says whether it has taken it."""
         self._descriptor = sys.stdout.fileno()
         with escape_codes(self._descriptor):  # or rich takes Windows for one of 16 colours
             console = Console()
         self.glyphs = UNICODE if console.encoding.startswith("utf") and has_braille() else ASCII
         self._colours = None if console.no_color else COLOR_SYSTEMS.get(console.color_system or "")
-        self._on_key = on_key
+        self._on_key, self._on_text = on_key, on_text
         self._shown: NDArray[np.uint32] | None = None
         self._frames: SimpleQueue[str | None] = SimpleQueue()
         self._idle = threading.Event()
@@ -114,8 +117,9 @@ class Terminal:
             self._frames.put("".join(parts))
 
     def _press(self, typed: str) -> None:
-        for name in key_names(typed):
-            self._on_key(name)
+        for key in _KEY.findall(typed):
+            if not self._on_text(key):
+                self._on_key(*key_names(key))
 
     def _write_frames(self) -> None:
         with escape_codes(self._descriptor):
