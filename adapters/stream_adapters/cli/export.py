@@ -13,11 +13,11 @@ def export(
 ) -> None:
     """Write the CSV tables and summary.json from stored results, also while a service runs."""
     from stream_adapters.host.text import printable
+    from stream_adapters.programs import conclusions
     from stream_adapters.results.store.folder import for_each_store
-    from stream_adapters.results.tables import export_tables
 
     def write(found: Path) -> None:
-        export_tables(found)
+        conclusions.export(found)
         print(f"Tables: {printable(str(found))}")
 
     for_each_store(folder, write)
