@@ -1,5 +1,6 @@
 """`cardioresp analyze`: the engine over recordings, at full speed."""
 
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +8,7 @@ from typing import Annotated
 import typer
 
 from stream_adapters.cli import options
+from stream_adapters.cli.part_flags import FromFlag, UntilFlag
 from stream_adapters.host.zones import local_zone
 from stream_engine.errors import InputError
 from stream_engine.settings import Settings
@@ -14,10 +16,16 @@ from stream_engine.settings import Settings
 _CHANNEL = "label, index from 0, or 'none'. Found by its name when left out."
 
 
-def _configured(config: Path) -> Settings:
-    from stream_adapters.config.loading import load_settings
+def _configured(config: Path) -> tuple[Settings, bool, bool]:
+    """The settings, and whether the file itself states the kind of sensor and the zone."""
+    from stream_adapters.config.loading import load_settings, states
 
-    return load_settings(config)
+    settings = load_settings(config)
+    return (
+        settings,
+        states(config, "analysis", "resp", "kind"),
+        states(config, "analysis", "timezone"),
+    )
 
 
 def _start(text: str, timezone: str) -> float:
@@ -36,14 +44,26 @@ def analyze(
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="EDF, BDF, WFDB, BIOPAC, XDF, OpenSignals or text files, or folders of them.",
+            help="Recordings, such as EDF, WFDB, XDF or text files, or folders of them.",
             readable=False,
         ),
     ],
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="Where results go: a folder each if several.")
     ],
-    ecg: Annotated[str | None, typer.Option(metavar="CHANNEL", help=f"ECG: {_CHANNEL}")] = None,
+    others: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--with",
+            metavar="FILE",
+            help="More channels of the same recording. May be repeated.",
+            readable=False,
+        ),
+    ] = None,
+    ecg: Annotated[
+        str | None,
+        typer.Option(metavar="CHANNEL", help=f"ECG: {_CHANNEL} A-B is the difference of two."),
+    ] = None,
     resp: Annotated[
         str | None, typer.Option(metavar="CHANNEL", help=f"Respiration: {_CHANNEL}")
     ] = None,
@@ -51,12 +71,17 @@ def analyze(
         str | None, typer.Option(metavar="CHANNEL", help=f"Arterial pressure: {_CHANNEL}")
     ] = None,
     rate: Annotated[
-        float | None, typer.Option(metavar="HZ", help="Sampling rate of text with no time column.")
+        float | None, typer.Option(metavar="HZ", help="Sampling rate of a file that states none.")
     ] = None,
     start: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="When it began, such as 2026-03-14T22:30:00."),
     ] = None,
+    since: FromFlag = None,
+    until: UntilFlag = None,
+    ecg_delay: options.EcgDelayFlag = None,
+    resp_delay: options.RespDelayFlag = None,
+    pressure_delay: options.PressureDelayFlag = None,
     resp_kind: options.RespKindFlag = None,
     invert_resp: options.InvertRespFlag = False,
     surrogates: options.SurrogatesFlag = None,
@@ -78,19 +103,34 @@ def analyze(
     ] = None,
 ) -> None:
     """Analyse recordings: tables, a summary and a report for each."""
-    from stream_adapters.files import find_recordings
+    from stream_adapters.files import Reading, find_recordings
+    from stream_adapters.files.recording import one_recording
     from stream_adapters.programs.offline.batch import subject_names
-    from stream_adapters.programs.offline.job import Job, Reading, live_settings
+    from stream_adapters.programs.offline.job import Job, live_settings
     from stream_adapters.programs.offline.terminal import run_and_show
 
-    configured = _configured(config) if config else None
+    configured, has_kind, has_zone = _configured(config) if config else (None, False, False)
     recordings = find_recordings(files)
-    if start is not None and len(recordings) > 1:
-        raise InputError("--start fits one recording only: analyse these one at a time")
+    for flag, value in (("--start", start), ("--with", others)):
+        if value and len(recordings) > 1:
+            raise InputError(f"{flag} fits one recording only: analyse these one at a time")
+    reading = Reading(
+        ecg=ecg,
+        resp=resp,
+        pressure=pressure,
+        rate=rate,
+        others=tuple(one_recording(path.absolute()) for path in others or ()),
+        ecg_delay=ecg_delay,
+        resp_delay=resp_delay,
+        pressure_delay=pressure_delay,
+        since=since,
+        until=until,
+    )
     work = []
     for found, name in zip(recordings, subject_names(recordings), strict=True):
+        live = None if configured else live_settings(found)
         settings = options.with_flags(
-            configured or live_settings(found) or Settings(timezone=local_zone()),
+            configured or live or Settings(timezone=local_zone()),
             resp_kind=resp_kind,
             invert_resp=invert_resp,
             surrogates=surrogates,
@@ -98,10 +138,11 @@ def analyze(
             estimator=estimator,
             order=order,
         )
-        began = None if start is None else _start(start, settings.timezone)
-        reading = Reading(
-            ecg=ecg, resp=resp, pressure=pressure, rate=rate, resp_kind=resp_kind, start=began
+        own = replace(
+            reading,
+            resp_kind=settings.resp.kind if resp_kind or has_kind or live else None,
+            start=None if start is None else _start(start, settings.timezone),
         )
         folder = out / name if len(recordings) > 1 else out
-        work.append(Job(found, folder, name, settings, reading, overwrite))
+        work.append(Job(found, folder, name, settings, own, overwrite, bool(timezone or has_zone)))
     run_and_show(work, jobs, scheduler)

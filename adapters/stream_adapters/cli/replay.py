@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
+from stream_adapters.cli.part_flags import FromFlag, UntilFlag
 from stream_adapters.host.text import check_subject, printable, subject_from
 from stream_engine.errors import InputError
 
@@ -25,6 +26,8 @@ def replay(
     rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="For a file that gives no rate.")
     ] = None,
+    since: FromFlag = None,
+    until: UntilFlag = None,
     binary: Annotated[bool, typer.Option("--binary", help="MQTT: the compact payload.")] = False,
     keep_time: Annotated[
         bool,
@@ -53,7 +56,14 @@ def replay(
         raise InputError("--binary and --keep-time are for MQTT: leave them out with --to lsl")
     name = subject_from(file.stem) if subject is None else check_subject(subject)
     recording = open_recording(
-        file, ecg=ecg, resp=resp, pressure=pressure, rate=rate, timezone=local_zone()
+        file,
+        ecg=ecg,
+        resp=resp,
+        pressure=pressure,
+        rate=rate,
+        since=since,
+        until=until,
+        timezone=local_zone(),
     )
     if keep_time and recording.start is None:
         raise InputError(f"{file} does not say when it was recorded: leave out --keep-time")
@@ -61,6 +71,8 @@ def replay(
     def say(text: str) -> None:
         print(printable(text), flush=True)
 
+    for note in recording.notes:
+        say(f"Note: {note}")
     if broker is None:
         play_to_lsl(recording, name, speed=speed, say=say)
     else:
@@ -72,4 +84,4 @@ def replay(
             runner.run(play)
     for warning in recording.warnings:
         say(f"warning: {warning}")
-    say(f"Sent {recording.duration_s:.0f} s as subject {name}")
+    say(f"Sent {recording.part.end - recording.part.begin:.0f} s as subject {name}")

@@ -1,7 +1,17 @@
 """Recordings on disk, in any supported format, as streams of chunks."""
 
 from stream_adapters.files.finding import RecordingFiles, find_recordings
-from stream_adapters.files.reader import Signal
-from stream_adapters.files.recording import Recording, open_recording
+from stream_adapters.files.reader import Mark, Signal, Span
+from stream_adapters.files.recording import Reading, Recording, open_recording, reopen
 
-__all__ = ["Recording", "RecordingFiles", "Signal", "find_recordings", "open_recording"]
+__all__ = [
+    "Mark",
+    "Reading",
+    "Recording",
+    "RecordingFiles",
+    "Signal",
+    "Span",
+    "find_recordings",
+    "open_recording",
+    "reopen",
+]

@@ -1,12 +1,15 @@
 """Reads BIOPAC AcqKnowledge files through `bioread`, which holds the chosen channels in memory."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from stream_adapters.files.reader import (
+    WHOLE,
+    Reader,
     Signal,
+    Span,
     import_extra,
     interleave,
     library_errors,
@@ -16,16 +19,16 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
 
-class BiopacReader:
+class BiopacReader(Reader):
     def __init__(self, path: Path) -> None:
         self._bioread = import_extra("bioread", "biopac", "reading BIOPAC")
         self._path = path
-        self.warnings: list[str] = []
+        self.warnings = []
         with library_errors("BIOPAC"), logged_warnings("bioread", self.warnings):
             header = self._bioread.read_headers(str(path))
         if header is None or header.event_markers is None:
             raise InputError("it is not a whole AcqKnowledge file: copy or save it again")
-        self.signals: Sequence[Signal] = [
+        self.signals = [
             Signal(channel.name, channel.samples_per_second, channel.units)
             for channel in header.channels
         ]
@@ -33,18 +36,20 @@ class BiopacReader:
         # Each acquisition opens with an 'append' marker. Other markers may be added days later.
         appends = [marker for marker in header.event_markers if marker.type_code == "apnd"]
         began = appends[0].date_created_utc if appends else None
-        self.start: float | None = began.timestamp() if began else None
+        self.start = began.timestamp() if began else None
         if len(appends) > 1:
             self.warnings.append(f"its {len(appends)} appended segments are joined without gaps")
 
-    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
+    def read(
+        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
+    ) -> Iterator[Chunk]:
         with library_errors("BIOPAC"), logged_warnings("bioread", self.warnings):
             channels = self._bioread.read(str(self._path), list(chosen.values())).channels
 
         def chunks(role: Channel, index: int) -> Iterator[Chunk]:
             channel, fs = channels[index], self.signals[index].fs
             size = max(1, round(seconds * fs))
-            for first in range(0, channel.point_count, size):
+            for first in span.indices(0.0, fs, channel.point_count)[::size]:
                 samples = channel.raw_data[first : first + size].astype(np.float64)
                 if channel.raw_data.dtype.kind == "i":
                     samples = samples * channel.raw_scale_factor + channel.raw_offset

@@ -1,126 +1,185 @@
-"""Finds the ECG, respiration and pressure among a file's signals, by their usual names.
+"""Finds the ECG, respiration and pressure among a recording's signals.
 
 Any ECG lead gives the same beats, so the best-known one is taken. Respiration sensors do not give
-the same phases, so between several of them the user chooses, by name or by kind.
+the same phases, so between several that serve equally the user chooses, by name or by kind. A name
+that could mean two signals is refused, and a listing shows only the names that select.
 """
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+from stream_adapters.files.labels import is_mmhg, lead_rank, resp_kind_of, role_of, words
 from stream_adapters.files.reader import Signal
 from stream_adapters.host.text import printable
 from stream_engine.errors import InputError
-from stream_engine.events import CHANNELS, Channel
+from stream_engine.events import CHANNELS, INPUTS, Channel
 from stream_engine.settings import RespKind
 from stream_engine.signals.stage import CHANNEL_NAMES, RATE_LIMITS_HZ
 
 LEAVE_OUT = "none"
 MAX_LISTED = 40
-
-# Patterns for the words of a label, as `_words` spells them.
-_ECG = r"\b(e[ck]g(bit|i+|raw|lead)?|electrocardiogram)\b"
-_LEAD_II = r"^((lead|ml|d) ?)?ii$|\b(e[ck]g|lead) ?(ml)?ii\b"
-_OTHER_LEAD = r"^((lead|ml|d) ?)?(i|iii)$|^(lead )?(av[rlf]|m?v( [1-6])?|(mcl|cm|cs|cc)( \d)?)$"
-_RESP = r"\b(resp(bit|iration|iratory|iband)?|rsp|breath(ing)?|atmung|atem|pneumo(gram)?)\b"
-_RESP_KINDS: dict[RespKind, str] = {
-    "flow": r"\b((air)?flow|nasal|cannula|therm(istor|ocouple)|pneumotach\w*)\b",
-    "piezo": r"\b(pzt|piezo\w*)\b",
-    "belt": r"\b(tho(r|rax|racic)?|chest|abd(o|om|omen|ominal)?|ribcage|belt|rip|effort)\b",
-}
-_PRESSURE = r"\b(abp|art|arterial|i?bp|blood pressure|finap\w*|rebap)\b|^pressure$"
-_NOT_A_WAVEFORM = (
-    r"\b(rate|hr|rr|bpm|quality|peaks?|troughs|onsets|offsets|phase|events?|status|time(stamp)?"
-    r"|sys(tolic)?|dia(s|stolic)?|mean|acc\w*|temp\w*|emg|eeg|eog|cm ?h 2 o)\b"
-)
-_UNIT_IN_BRACKETS = r"[(\[]\s*([mµμu]?v|volts?|mm ?hg|a\.?u\.?)\s*[)\]]"
+AIRFLOW_KINDS = ("flow", "nasal-pressure", "thermistor")
 
 
-def _words(label: str) -> str:
-    """The label as lower-case words and numbers with single spaces between them."""
-    bare = re.sub(_UNIT_IN_BRACKETS, " ", label.casefold())
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", bare))
+@dataclass
+class Choice:
+    indices: dict[Channel, int] = field(default_factory=dict)
+    reference: int | None = None
+    """The signal to subtract from the ECG."""
+    remarks: list[str] = field(default_factory=list)
+    """About the signals that were passed over."""
 
 
-def _says(label: str, pattern: str) -> bool:
-    """Whether the label matches, read whole or with a word starting at each inner capital."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", label)
-    return any(re.search(pattern, _words(spelling)) for spelling in (label, spaced))
+def kind_of(signal: Signal) -> RespKind | None:
+    return resp_kind_of(signal.label, signal.unit, signal.sensor)
 
 
-def resp_kind_of(label: str) -> RespKind | None:
-    """The kind of sensor that a label suggests, if any."""
-    return next((kind for kind, pattern in _RESP_KINDS.items() if _says(label, pattern)), None)
+def _meanings(signals: Sequence[Signal], name: str) -> list[int]:
+    """Every signal that the name could mean, as a label however it is spelled, or as an index."""
+    counted = re.fullmatch(r"(#?)([0-9]{1,6})", name)
+    by_index = [int(counted[2])] if counted and int(counted[2]) < len(signals) else []
+    if counted and counted[1] and by_index:
+        return by_index
+    for spelling in (str.strip, words):
+        wanted = spelling(name)
+        if found := [
+            i
+            for i, s in enumerate(signals)
+            if wanted and wanted in map(spelling, (s.label, s.name, s.stream, s.alias))
+        ]:
+            return sorted({*found, *by_index})
+    return by_index
 
 
-def role_of(label: str, unit: str = "") -> Channel | None:
-    """The channel that a label suggests, if any."""
-    if _says(label, _NOT_A_WAVEFORM) or re.search(_NOT_A_WAVEFORM, _words(unit)):
-        return None
-    if _says(label, _ECG) and _says(label, _RESP):
-        return None
-    if any(_says(label, pattern) for pattern in (_ECG, _LEAD_II, _OTHER_LEAD)):
-        return "ecg"
-    if _says(label, _PRESSURE):
-        return "pressure"
-    return "resp" if _says(label, _RESP) or resp_kind_of(label) else None
-
-
-def _listing(signals: Sequence[Signal], indices: Sequence[int] | None = None) -> str:
+def listing(signals: Sequence[Signal], indices: Sequence[int] | None = None) -> str:
+    """The signals, each under the index and the quoted name that select it and no other."""
     indices = range(len(signals)) if indices is None else indices
-    names = [f"{i} '{printable(signals[i].name, 60)}'" for i in indices[:MAX_LISTED]]
-    return ", ".join(names) + (", ..." if len(indices) > MAX_LISTED else "")
+    numbered = any(words(name).isdecimal() for s in signals for name in (s.label, s.stream))
+
+    def entry(index: int) -> str:
+        name = printable(signals[index].name, 80)
+        if _meanings(signals, name) != [index]:
+            return f"'#{index}' ({name})" if numbered else f"{index} ({name})"
+        return f"'{name}'" if numbered else f"{index} '{name}'"
+
+    more = ", ..." if len(indices) > MAX_LISTED else ""
+    return ", ".join(map(entry, indices[:MAX_LISTED])) + more
 
 
 def _named(signals: Sequence[Signal], role: Channel, name: str) -> int:
-    """The signal with this label, however it is spelled, or else with this index."""
-    for spelling in (str.strip, _words):
-        found = [
-            i
-            for i, s in enumerate(signals)
-            if spelling(name) in filter(None, map(spelling, (s.label, s.name, s.stream)))
-        ]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(
-                f"--{role} '{printable(name)}' fits {_listing(signals, found)}: give the index"
-            )
-    if re.fullmatch(r"[0-9]{1,6}", name) and int(name) < len(signals):
-        return int(name)
+    found = _meanings(signals, name)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"--{role} {printable(name)} could mean more than one channel: give one of "
+            + listing(signals, found)
+        )
     raise InputError(
-        f"there is no channel '{printable(name)}': give --{role} the label or index of one of "
-        + _listing(signals)
+        f"there is no channel '{printable(name)}': give --{role} one of {listing(signals)}"
     )
 
 
+def _difference(signals: Sequence[Signal], name: str) -> tuple[int, int] | None:
+    """The two signals of a lead written A-B, unless one signal has that very name."""
+    dashes = [] if _meanings(signals, name) else [m.start() for m in re.finditer("-", name)]
+    for a, b in ((name[:at].strip(), name[at + 1 :].strip()) for at in dashes):
+        if _meanings(signals, a) and _meanings(signals, b):
+            pair = _named(signals, "ecg", a), _named(signals, "ecg", b)
+            first, second = (signals[index] for index in pair)
+            if (first.fs, first.unit.lower()) != (second.fs, second.unit.lower()):
+                raise InputError(
+                    f"{listing(signals, pair)} differ in rate or unit, so their difference is no "
+                    "lead: give --ecg one of them"
+                )
+            return pair
+    return None
+
+
 def _rate_problem(signal: Signal, role: Channel) -> str | None:
+    name = printable(signal.name, 60)
+    if signal.is_intervals:
+        return None if role == "rr" else f"'{name}' holds beat intervals, not a waveform"
     low, high = RATE_LIMITS_HZ[role]
     if low <= signal.fs <= high:
         return None
     return (
-        f"'{printable(signal.name, 60)}' is sampled at {signal.fs:g} Hz, but "
+        f"'{name}' is sampled at {signal.fs:g} Hz, but "
         f"{CHANNEL_NAMES[role]} needs {low:g} to {high:g} Hz"
     )
 
 
+def _problem(signal: Signal, role: Channel) -> str | None:
+    """Why a signal is not taken for the role that its label suggests."""
+    if role == "pressure" and signal.unit and not is_mmhg(signal.unit):
+        return f"'{printable(signal.name, 60)}' is in {printable(signal.unit, 20)}, not mmHg"
+    return _rate_problem(signal, role)
+
+
 def _best(signals: Sequence[Signal], role: Channel, found: list[int], kind: RespKind | None) -> int:
     if role == "ecg":
-        return min(found, key=lambda i: [not _says(signals[i].label, p) for p in (_LEAD_II, _ECG)])
-    if role == "pressure" or len(found) == 1:
+        return min(found, key=lambda i: lead_rank(signals[i].label))
+    if role != "resp" or len(found) == 1:
         return found[0]
-    of_kind = [i for i in found if kind and resp_kind_of(signals[i].label) == kind]
-    if len(of_kind) == 1:
-        return of_kind[0]
+    kinds = {i: kind_of(signals[i]) for i in found}
+    fitting = [i for i in found if kind and kinds[i] == kind]
+    for like in AIRFLOW_KINDS if kind in AIRFLOW_KINDS else ():
+        if "flow" in (kind, like):  # a cannula and a thermistor never stand in for each other
+            fitting = fitting or [i for i in found if kinds[i] == like]
+    if not fitting and kind not in AIRFLOW_KINDS:  # these two bend the breath's shape the most
+        fitting = [i for i in found if kinds[i] != "thermistor"]
+        fitting = [i for i in fitting if kinds[i] != "nasal-pressure"] or fitting
+    if len(fitting) == 1:
+        return fitting[0]
     raise InputError(
-        f"several channels could be the respiration: {_listing(signals, found)}. "
-        "Choose one with --resp, by label or index"
+        f"several channels could be the respiration: {listing(signals, found)}. "
+        "Choose one with --resp"
     )
+
+
+def _take_named(signals: Sequence[Signal], names: Mapping[Channel, str | None]) -> Choice:
+    choice = Choice()
+    for role, name in names.items():
+        if name is None or name.casefold() == LEAVE_OUT:
+            continue
+        if role == "ecg" and (pair := _difference(signals, name)):
+            index, choice.reference = pair
+        else:
+            index = _named(signals, role, name)
+        if index in (choice.reference, *choice.indices.values()):
+            raise InputError(f"one channel was given two roles: choose from {listing(signals)}")
+        taken: Channel = "rr" if role == "ecg" and signals[index].is_intervals else role
+        if problem := _rate_problem(signals[index], taken):
+            raise InputError(f"{problem}: choose another channel with --{role}")
+        choice.indices[taken] = index
+    return choice
+
+
+def _take_evident(
+    signals: Sequence[Signal], role: Channel, kind: RespKind | None, choice: Choice
+) -> None:
+    free = [i for i in range(len(signals)) if i not in (choice.reference, *choice.indices.values())]
+    found = [i for i in free if role_of(signals[i].label, signals[i].unit) == role]
+    found = [i for i in found if not signals[i].is_intervals]
+    usable = [i for i in found if not _problem(signals[i], role)]
+    lists = [i for i in free if role == "ecg" and signals[i].is_intervals]
+    if usable or lists:
+        taken = role if usable else "rr"
+        choice.indices[taken] = best = _best(signals, taken, usable or lists, kind)
+        if others := [i for i in (*usable, *lists) if i != best]:
+            choice.remarks.append(f"--{role} could also take {listing(signals, others)}")
+    elif found and role == "ecg":
+        problem = _problem(signals[found[0]], role)
+        raise InputError(f"{problem}: check the rate, or leave it out with --ecg {LEAVE_OUT}")
+    elif found:
+        choice.remarks.append(f"{_problem(signals[found[0]], role)}, so it is left out")
 
 
 def choose_channels(
     signals: Sequence[Signal], names: Mapping[Channel, str | None], resp_kind: RespKind | None
-) -> tuple[dict[Channel, int], list[str]]:
-    """The index of each role's signal, and remarks on the signals that were passed over."""
+) -> Choice:
+    """The signal for each role: the one that was named, or else the evident one."""
     fastest = max(signal.fs for signal in signals)
     if fastest < RATE_LIMITS_HZ["resp"][0]:
         raise InputError(
@@ -128,36 +187,23 @@ def choose_channels(
             f"Give the raw recording, with ECG at {RATE_LIMITS_HZ['ecg'][0]:g} Hz or more, or "
             f"respiration at {RATE_LIMITS_HZ['resp'][0]:g} Hz or more"
         )
-    chosen = {
-        role: _named(signals, role, name)
-        for role, name in names.items()
-        if name is not None and name.casefold() != LEAVE_OUT
-    }
-    if len(set(chosen.values())) < len(chosen):
-        raise InputError(f"one channel was given two roles: choose from {_listing(signals)}")
-    for role, index in chosen.items():
-        if problem := _rate_problem(signals[index], role):
-            raise InputError(f"{problem}: choose another channel with --{role}")
-
-    remarks = []
-    for role in (role for role in CHANNELS if names.get(role) is None):
-        found = [i for i, s in enumerate(signals) if role_of(s.label, s.unit) == role]
-        found = [i for i in found if i not in chosen.values()]
-        usable = [i for i in found if not _rate_problem(signals[i], role)]
-        if usable:
-            chosen[role] = _best(signals, role, usable, resp_kind)
-            if others := [i for i in usable if i != chosen[role]]:
-                remarks.append(f"--{role} could also take {_listing(signals, others)}")
-        elif found and role == "ecg":
-            problem = _rate_problem(signals[found[0]], role)
-            raise InputError(f"{problem}: check the rate, or leave it out with --ecg {LEAVE_OUT}")
-        elif found:
-            remarks.append(f"{_rate_problem(signals[found[0]], role)}, so it is left out")
-    if not chosen.keys() & {"ecg", "resp"}:
+    derives = resp_kind == "ecg"
+    if derives and (names.get("resp") or LEAVE_OUT).casefold() != LEAVE_OUT:
+        raise InputError("--resp-kind ecg reads no respiration channel: leave out it or --resp")
+    choice = _take_named(signals, names)
+    for role in CHANNELS:
+        if names.get(role) is None and not (derives and role == "resp"):
+            _take_evident(signals, role, resp_kind, choice)
+    chosen = choice.indices = {r: choice.indices[r] for r in INPUTS if r in choice.indices}
+    has_heart = bool(chosen.keys() & {"ecg", "rr"})
+    if derives and "ecg" not in chosen:
+        cure = "leave it out" if "rr" in chosen else f"give --ecg one of {listing(signals)}"
+        raise InputError(f"--resp-kind ecg needs an ECG waveform, and none was found: {cure}")
+    if not has_heart and "resp" not in chosen:
         raise InputError(
-            f"no channel is named like an ECG or a respiration among {_listing(signals)}. "
-            "Choose with --ecg and --resp, by label or index"
+            f"no channel is named like an ECG or a respiration among {listing(signals)}. "
+            "If one of them is, name it with --ecg or --resp"
         )
-    if not chosen.keys() >= {"ecg", "resp"} and len(signals) > len(chosen):
-        remarks.append(f"the file's channels are {_listing(signals)}")
-    return {role: chosen[role] for role in CHANNELS if role in chosen}, remarks
+    if not (has_heart and (derives or "resp" in chosen)) and len(signals) > len(chosen):
+        choice.remarks.append(f"the file's channels are {listing(signals)}")
+    return choice

@@ -5,32 +5,44 @@ that the header's start lacks. In a discontinuous file (EDF+D) the others place 
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_adapters.files.arrays import MAX_READ_BYTES
 from stream_adapters.files.edf_header import read_header
-from stream_adapters.files.reader import Signal, cut, interleave, unix_time
+from stream_adapters.files.reader import (
+    WHOLE,
+    WHOLE_SECOND_S,
+    Mark,
+    Reader,
+    Signal,
+    Span,
+    cut,
+    interleave,
+    unix_time,
+)
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
-MAX_READ_BYTES = 1 << 23  # keeps memory small when a file has hundreds of signals
 _ONSET = re.compile(rb"([+-]\d+\.?\d*)[\x14\x15]")
+_ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)")
 
 
-class EdfReader:
+class EdfReader(Reader):
     def __init__(self, path: Path, timezone: str) -> None:
         self.path = path
         self.header = header = read_header(path)
-        self.warnings: list[str] = []
+        self.warnings = []
         self._waveforms = [i for i, s in enumerate(header.signals) if not s.is_annotations]
         if header.record_s <= 0 or not any(header.signals[i].per_record for i in self._waveforms):
             raise InputError("it holds annotations but no signals: give the recording itself")
-        self.signals: Sequence[Signal] = [
-            Signal(s.label, round(s.per_record / header.record_s, 9), s.unit)
+        self.signals = [
+            Signal(s.label, round(s.per_record / header.record_s, 9), s.unit, sensor=s.transducer)
             for s in header.signals
             if not s.is_annotations
         ]
@@ -40,7 +52,11 @@ class EdfReader:
         self._has_gaps = header.variant[:5] in ("EDF+D", "BDF+D")
         last_t = self._onset(last) - self._first_onset if self._has_gaps else last * header.record_s
         self.duration_s = last_t + header.record_s
-        self.start = unix_time(header.began, timezone) + self._first_onset if header.began else None
+        self.utc_offset_s = offset_s = header.utc_offset_s
+        if header.began:
+            began = unix_time(header.began, timezone if offset_s is None else "UTC")
+            self.start = began - (offset_s or 0) + self._first_onset
+            self.start_doubt_s = 0.0 if self._first_onset % 1 else WHOLE_SECOND_S
 
     def _count_records(self) -> int:
         declared = self.header.records
@@ -77,7 +93,10 @@ class EdfReader:
     def physical(self, records: NDArray[np.uint8], index: int) -> Floats:
         signal = self.header.signals[self._waveforms[index]]
         if signal.digital[0] == signal.digital[1] or signal.step == 0:
-            raise InputError(f"its header gives {signal.label!r} an empty range: export it again")
+            raise InputError(
+                f"its header gives {signal.label!r} a blank or empty range: choose another "
+                "channel, or export it again"
+            )
         samples = self.digital(records, index).astype(np.float64).ravel()
         samples *= signal.step
         samples += signal.zero
@@ -94,13 +113,22 @@ class EdfReader:
         onsets = self._onsets(self.load(record, 1))
         return record * self.header.record_s if onsets is None else float(onsets[0])
 
-    def _runs(self, seconds: float, slack_s: float) -> Iterator[tuple[float, NDArray[np.uint8]]]:
+    def _records_before(self, t: float) -> int:
+        """How many records begin before a time."""
+        if not self._has_gaps:
+            return len(Span(end=t).indices(0.0, 1 / self.header.record_s, self.records))
+        return bisect_left(range(self.records), t + self._first_onset, key=self._onset)
+
+    def _runs(
+        self, seconds: float, slack_s: float, span: Span
+    ) -> Iterator[tuple[float, NDArray[np.uint8]]]:
         """Records that follow one another with no gap, and the time of the first."""
         record_s = self.header.record_s
         step = max(1, min(round(seconds / record_s), MAX_READ_BYTES // self.header.record_bytes))
         due = 0.0
-        for first in range(0, self.records, step):
-            records = self.load(first, min(step, self.records - first))
+        end = self._records_before(span.end)
+        for first in range(max(self._records_before(span.begin) - 1, 0), end, step):
+            records = self.load(first, min(step, end - first))
             if not self._has_gaps:
                 yield first * record_s, records
                 continue
@@ -117,10 +145,27 @@ class EdfReader:
             edges = np.flatnonzero(late_s[1:] > slack_s) + 1
             yield from zip(t[np.append(0, edges)].tolist(), np.split(records, edges), strict=True)
 
-    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
+    def read(
+        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
+    ) -> Iterator[Chunk]:
         half_sample_s = 0.5 / max(self.signals[index].fs for index in chosen.values())
-        for t, records in self._runs(seconds, half_sample_s):
+        for t, records in self._runs(seconds, half_sample_s, span):
             yield from interleave(
                 cut(Chunk(role, t, self.signals[index].fs, self.physical(records, index)), seconds)
                 for role, index in chosen.items()
             )
+
+    def marks(self) -> list[Mark]:
+        header, marks = self.header, []
+        columns = [header.columns(i) for i, s in enumerate(header.signals) if s.is_annotations]
+        step = max(1, MAX_READ_BYTES // header.record_bytes)
+        for first in range(0, self.records if columns else 0, step):
+            records = self.load(first, min(step, self.records - first))
+            lists = b"\0".join(row.tobytes() for part in columns for row in records[:, part])
+            marks += [
+                Mark(float(onset) - self._first_onset, float(length or 0), label)
+                for onset, length, texts in _ANNOTATION.findall(lists)
+                for label in texts.decode("utf-8", "replace").split("\x14")
+                if label
+            ]
+        return marks

@@ -71,6 +71,12 @@ class EdfHeader:
     def record_bytes(self) -> int:
         return self.sample_bytes * sum(signal.per_record for signal in self.signals)
 
+    @property
+    def utc_offset_s(self) -> int | None:
+        """The zone of `began`, which Bittium's Faros notes as in TZ=+0200."""
+        zone = re.search(r"(?<![A-Za-z])TZ=([+-])([01]\d):?([0-5]\d)", self.recording)
+        return int(f"{zone[1]}60") * (60 * int(zone[2]) + int(zone[3])) if zone else None
+
     def columns(self, index: int) -> slice:
         """Where a signal's bytes lie in each record."""
         first = self.sample_bytes * sum(signal.per_record for signal in self.signals[:index])
@@ -148,7 +154,10 @@ def _began(date: str, time: str, recording: str) -> datetime | None:
 
 def _signal(fields: list[str]) -> EdfSignal:
     label, transducer, unit, *limits, _, per_record, _ = fields
-    low, high, digital_low, digital_high = (_number(x, f"a limit of {label!r}") for x in limits)
+    try:
+        low, high, digital_low, digital_high = (_number(limit, "a limit") for limit in limits)
+    except InputError:  # it is refused only if it is used
+        low = high = digital_low = digital_high = 0.0
     count = int(_number(per_record, f"the sample count of {label!r}"))
     if count < 0:
         raise InputError(f"its EDF header gives {label!r} {count} samples: export the file again")

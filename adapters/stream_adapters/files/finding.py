@@ -1,8 +1,8 @@
 """Sorts the paths that a user gives into recordings, and tells the format of each.
 
-One recording may be many files: a WFDB header with its signal files and segments, or the rotated
-files of `run --record`. Nothing here fails on a bad file; it is refused when it is opened, so
-that it does not stop a batch.
+One recording may be many files: a header with its samples, a table with its sidecar, Hexoskin's
+file for each channel, or the rotated files of `run --record`. Nothing here fails on a bad file; it
+is refused when it is opened, so that it does not stop a batch.
 """
 
 import os
@@ -13,12 +13,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from stream_adapters.files.brainvision import companions
+from stream_adapters.files.delimited.bids import sidecars
 from stream_adapters.files.edf_header import BDF_MAGIC, EDF_MAGIC, read_header
+from stream_adapters.files.ishne import ISHNE_MAGIC
+from stream_adapters.files.packing import open_bytes
 from stream_adapters.files.recorded import subject_start
 from stream_adapters.results.store import has_store
 from stream_engine.errors import InputError
 
-Form: TypeAlias = Literal["edf", "recorded", "wfdb", "biopac", "xdf", "text"]
+Form: TypeAlias = Literal[
+    "edf",
+    "recorded",
+    "wfdb",
+    "biopac",
+    "xdf",
+    "ishne",
+    "wav",
+    "hexoskin",
+    "brainvision",
+    "matlab",
+    "text",
+]
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _FORMS: dict[str, Form] = {
@@ -28,7 +44,11 @@ _FORMS: dict[str, Form] = {
     ".acq": "biopac",
     ".xdf": "xdf",
     ".xdfz": "xdf",
+    ".vhdr": "brainvision",
 }
+# These suffixes have other uses too, so in a folder they count only if nothing else does.
+_LESSER_FORMS: dict[str, Form] = {".wav": "wav", ".mat": "matlab"}
+_HEXOSKIN = ("ECG_I.wav", "respiration_thoracic.wav", "respiration_abdominal.wav")
 _READ_BYTES = 1 << 20
 
 
@@ -41,7 +61,7 @@ class RecordingFiles:
     @property
     def path(self) -> Path:
         """What a person would call the recording."""
-        is_series = self.form == "recorded" and len(self.paths) > 1
+        is_series = self.form in ("recorded", "hexoskin") and len(self.paths) > 1
         return self.paths[0].absolute().parent if is_series else self.paths[0]
 
     def checksum(self) -> str:
@@ -71,7 +91,7 @@ def _wfdb_header(path: Path) -> Path | None:
     suffix = path.suffix.lower()
     if suffix == ".hea":
         return path
-    if suffix in (*_FORMS, *TEXT_SUFFIXES) or not path.name:
+    if suffix in (*_FORMS, *TEXT_SUFFIXES, ".gz") or not path.name or _form(path) == "ishne":
         return None
     for header in (path.with_name(f"{path.name}.hea"), path.with_suffix(".hea")):
         if header.is_file():
@@ -80,14 +100,35 @@ def _wfdb_header(path: Path) -> Path | None:
     return next((header for header in headers if path in _wfdb_parts(header)), None)
 
 
+def _suffix(path: Path) -> str:
+    """The suffix that tells the format, which is the one before a .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def _form(path: Path) -> Form:
-    if known := _FORMS.get(path.suffix.lower()):
+    if known := (_FORMS | _LESSER_FORMS).get(_suffix(path)):
         return known
-    with suppress(OSError), path.open("rb") as file:
+    with suppress(OSError, EOFError, zlib.error), open_bytes(path) as file:
         head = file.read(256)
         if head.startswith((EDF_MAGIC, BDF_MAGIC)) and b"\n" not in head:
             return "edf"
+        if head.startswith(ISHNE_MAGIC):
+            return "ishne"
     return "text"
+
+
+def _with_companions(path: Path) -> RecordingFiles:
+    """The recording that a file belongs to, in any format but WFDB."""
+    suffix = path.suffix.lower()
+    mains = {".eeg": [".vhdr"], ".vmrk": [".vhdr"], ".dat": [".vhdr"], ".json": [".tsv.gz", ".tsv"]}
+    others: Iterable[Path] = ()
+    with suppress(OSError):
+        path = next(filter(Path.is_file, map(path.with_suffix, mains.get(suffix, ()))), path)
+    form = _form(path)
+    with suppress(OSError):
+        if form in ("brainvision", "text"):
+            others = sidecars(path) if form == "text" else [*filter(Path.is_file, companions(path))]
+    return RecordingFiles(form, (path, *others))
 
 
 def _series(path: Path) -> tuple[object, ...] | None:
@@ -102,8 +143,11 @@ def _series(path: Path) -> tuple[object, ...] | None:
 def _within(folder: Path) -> list[Path]:
     """A folder's recordings, with those that `run --record` put one level down."""
     suffixes = tuple(_FORMS) if has_store(folder) else (*_FORMS, *TEXT_SUFFIXES)
-    found = [path for path in folder.glob("[!.]*") if path.suffix.lower() in suffixes]
+    paths = [path for path in folder.glob("[!.]*") if not path.name.endswith("_events.tsv")]
+    found = [path for path in paths if _suffix(path) in suffixes]
+    found += [path for path in paths if _suffix(path) == ".ecg" and _form(path) == "ishne"]
     found += [path for path in folder.glob("*/*.edf") if _series(path)]
+    found = found or [path for path in paths if _suffix(path) in _LESSER_FORMS]
     if not found:
         raise InputError(f"{folder} is a folder with no recordings in it: name the files")
     return sorted(found)
@@ -114,6 +158,10 @@ def find_recordings(paths: Iterable[Path]) -> list[RecordingFiles]:
     found: dict[object, RecordingFiles] = {}
     for given in paths:
         is_folder = os.path.isdir(given) and not os.path.isfile(f"{given}.hea")  # noqa: PTH112, PTH113
+        if is_folder and os.path.isfile(given / _HEXOSKIN[0]):  # noqa: PTH113
+            channels = filter(Path.is_file, (given / name for name in _HEXOSKIN))
+            found[os.path.realpath(given)] = RecordingFiles("hexoskin", tuple(channels))
+            continue
         for path in _within(given) if is_folder else [given]:
             header = None
             with suppress(OSError):
@@ -121,10 +169,11 @@ def find_recordings(paths: Iterable[Path]) -> list[RecordingFiles]:
             if header:
                 parts = dict.fromkeys([header, *_wfdb_parts(header)])
                 found[os.path.realpath(header)] = RecordingFiles("wfdb", tuple(parts))
-            elif (form := _form(path)) == "edf" and (series := _series(path)):
+            elif _form(path) == "edf" and (series := _series(path)):
                 earlier = found[series].paths if series in found else ()
                 found[series] = RecordingFiles("recorded", tuple(sorted({*earlier, path})))
             else:
-                found[os.path.realpath(path)] = RecordingFiles(form, (path,))
+                files = _with_companions(path)
+                found[os.path.realpath(files.paths[0])] = files
     segments = {part for files in found.values() for part in files.paths[1:]}
     return [files for files in found.values() if files.paths[0] not in segments]

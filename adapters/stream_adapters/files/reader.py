@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from heapq import merge
 from importlib import import_module
+from itertools import pairwise
 from operator import attrgetter
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 from zoneinfo import ZoneInfo
 
@@ -16,6 +18,7 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
 WHOLE_SECOND_S = 1.0  # the doubt in a start that is written without a fraction
+UNKNOWN_PAUSE_S = 10.0  # stands for a pause of unknown length: no beat or breath spans it
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,40 @@ def unix_time(moment: datetime, timezone: str) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(timezone))).timestamp()
 
 
+def place_blocks(blocks: Sequence[tuple[float | None, float]], warnings: list[str]) -> list[float]:
+    """When each block begins after the first, from their Unix starts and their lengths."""
+    times, guessed = [0.0], 0
+    for (earlier, length_s), (start, _) in pairwise(blocks):
+        pause_s = -math.inf if start is None or earlier is None else start - earlier - length_s
+        guessed += pause_s < -WHOLE_SECOND_S
+        pause_s = UNKNOWN_PAUSE_S if pause_s < -WHOLE_SECOND_S else max(pause_s, 0.0)
+        times.append(times[-1] + length_s + pause_s)
+    if guessed:
+        warnings.append(
+            f"{guessed} of its {len(blocks)} blocks do not say when they began: each is put "
+            f"{UNKNOWN_PAUSE_S:g} s after the one before, so later clock times are wrong"
+        )
+    return times
+
+
+class FileError(InputError):
+    """An error that already names its file."""
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Name the file in any error about it."""
+    try:
+        yield
+    except FileError:
+        raise
+    except InputError as error:
+        raise FileError(f"{path}: {error}") from error
+    except OSError as error:
+        other = f"{error.filename}: " if error.filename not in (None, str(path)) else ""
+        raise FileError(f"{path}: {other}{error.strerror or error}: check the path") from error
+
+
 def import_extra(module: str, extra: str, purpose: str) -> Any:
     """An optional dependency, or the advice to install it."""
     try:
@@ -152,6 +189,16 @@ def cut(chunk: Chunk, seconds: float) -> Iterator[Chunk]:
     for first in range(0, len(chunk.samples), size):
         t = chunk.t + first / chunk.fs
         yield replace(chunk, t=t, samples=chunk.samples[first : first + size])
+
+
+def crop(chunks: Iterable[Chunk], span: Span) -> Iterator[Chunk]:
+    """Only the samples within the span, of chunks that come in order of their first samples."""
+    for chunk in chunks:
+        if chunk.t >= span.end:
+            return
+        if within := span.indices(chunk.t, chunk.fs, len(chunk.samples)):
+            samples = chunk.samples[within.start : within.stop]
+            yield replace(chunk, t=chunk.t + within.start / chunk.fs, samples=samples)
 
 
 def interleave(channels: Iterable[Iterable[Chunk]]) -> Iterator[Chunk]:

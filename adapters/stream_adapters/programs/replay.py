@@ -1,9 +1,11 @@
 """Playing a recording as a device would, with exact stamps at any speed."""
 
 import asyncio
+import json
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +16,8 @@ from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.connection import Client, stay_connected
 from stream_adapters.mqtt.payloads import encode_binary, encode_json
 from stream_adapters.mqtt.topics import input_topic
-from stream_engine.events import Chunk
-from stream_engine.signals.stage import CHANNEL_NAMES
+from stream_engine.events import Channel, Chunk
+from stream_engine.signals.stage import CHANNEL_NAMES, TICKS_A_PERIOD
 
 PACKET_S = 0.5
 LONGEST_PACKET_S = 5.0
@@ -31,11 +33,33 @@ POLL_S = 0.05
 Say = Callable[[str], None]
 
 
+def _as_intervals(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """The chunks, with a train of beats as a strap sends it: one interval in ms a chunk."""
+    beat_t, end_t = math.nan, -math.inf
+    for chunk in chunks:
+        if chunk.channel != "rr":
+            yield chunk
+            continue
+        if chunk.t > end_t + 0.5 / chunk.fs:
+            beat_t = math.nan
+        for k in np.flatnonzero(chunk.samples).tolist():
+            t = chunk.t + float(k + (chunk.samples[k] - 1) / TICKS_A_PERIOD) / chunk.fs
+            if (rr_s := t - beat_t) > 0:
+                yield Chunk("rr", beat_t, 1 / rr_s, np.array([round(1000 * rr_s, 2)]))
+            beat_t = t
+        end_t = chunk.t_end
+
+
+def _named(role: Channel, fs: float) -> str:
+    return CHANNEL_NAMES[role] + f" at {fs:g} Hz" * (role != "rr")
+
+
 def packets(recording: Recording, speed: float) -> Iterator[Chunk]:
-    """The recording in short chunks, the channels taking turns."""
+    """The recording in short chunks, the channels taking turns, timed from its part's start."""
     packet_s = min(max(PACKET_S, speed / PACKETS_PER_S), LONGEST_PACKET_S)
     waiting: list[Chunk] = []
     for chunk in recording.chunks(READ_S):
+        chunk = replace(chunk, t=chunk.t - recording.part.begin)
         # Chunks come in order of their starts, so what ends before this one can be sent.
         waiting.sort(key=lambda packet: packet.t_end)
         yield from (packet for packet in waiting if packet.t_end <= chunk.t)
@@ -61,17 +85,20 @@ async def play_to_mqtt(
     """Publish at QoS 1. After a lost connection, whatever was not acknowledged is sent again."""
     encode = encode_binary if binary else encode_json
     topics = {role: input_topic(broker.prefix, subject, role) for role in recording.channels}
-    first_t = round(time.time(), 3) if start is None else start
-    began, remaining = time.monotonic(), packets(recording, speed)
+    first_t = round(time.time(), 3) if start is None else start + recording.part.begin
+    began, remaining = time.monotonic(), _as_intervals(packets(recording, speed))
     unconfirmed: deque[Chunk] = deque()
 
     def wait_s(packet: Chunk) -> float:
         return began + packet.t_end / speed - time.monotonic()
 
     async def send(client: Client, packet: Chunk) -> None:
-        await client.publish(
-            topics[packet.channel], encode(replace(packet, t=first_t + packet.t)), 1
-        )
+        packet = replace(packet, t=first_t + packet.t)
+        if packet.channel == "rr":
+            payload = json.dumps({"t": packet.t, "rr_ms": packet.samples.tolist()}).encode()
+        else:
+            payload = encode(packet)
+        await client.publish(topics[packet.channel], payload, 1)
 
     async def session(client: Client) -> None:
         while True:
@@ -88,8 +115,10 @@ async def play_to_mqtt(
                 unconfirmed.popleft()
 
     for role, topic in topics.items():
-        say(f"{CHANNEL_NAMES[role]} at {recording.channels[role].fs:g} Hz: topic {topic}")
-    await stay_connected(broker, session, lambda code, text, level: say(text), patient=False)
+        say(f"{_named(role, recording.channels[role].fs)}: topic {topic}")
+    await stay_connected(
+        broker, session, lambda code, text, level: say(text), patient=False, mqtt5=True
+    )
 
 
 def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -> None:
@@ -97,14 +126,15 @@ def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -
     pylsl, outlets = liblsl.load(), {}
     for role, signal in recording.channels.items():
         name = f"{subject}-{role}"
-        info = pylsl.StreamInfo(
-            name, CHANNEL_NAMES[role], 1, signal.fs, "double64", f"replay-{name}"
-        )
+        kind, fs = ("RR", 0.0) if role == "rr" else (CHANNEL_NAMES[role], signal.fs)
+        info = pylsl.StreamInfo(name, kind, 1, fs, "double64", f"replay-{name}")
         channel = info.desc().append_child("channels").append_child("channel")
-        channel.append_child_value("label", signal.label).append_child_value("unit", signal.unit)
+        channel.append_child_value("label", signal.label).append_child_value(
+            "unit", signal.unit if fs else "ms"
+        )
         buffer_s = min(recording.duration_s + 1, LSL_BUFFER_SAMPLES / signal.fs)
         outlets[role] = pylsl.StreamOutlet(info, max_buffered=int(buffer_s))
-        say(f"{CHANNEL_NAMES[role]} at {signal.fs:g} Hz: LSL stream {name}")
+        say(f"{_named(role, fs)}: LSL stream {name}")
     flags = " ".join(f'--lsl-{role} "{subject}-{role}"' for role in outlets if role != "pressure")
     say(f"Waiting for a reader, such as: cardioresp run {flags}")
 
@@ -116,9 +146,11 @@ def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -
     say("Playing")
     speed = min(speed, LSL_SAMPLES_PER_S / sum(s.fs for s in recording.channels.values()))
     began = pylsl.local_clock()
-    for packet in packets(recording, speed):
+    for packet in _as_intervals(packets(recording, speed)):
         time.sleep(max(began + packet.t_end / speed - pylsl.local_clock(), 0.0))
         stamps = began + packet.t + np.arange(len(packet.samples)) / packet.fs
+        if packet.channel == "rr":  # an interval is stamped at the beat that ends it
+            stamps += 1 / packet.fs
         outlets[packet.channel].push_chunk(packet.samples[:, None], stamps.tolist())
     _wait_until(lambda: not any(listened()), LINGER_S)
 

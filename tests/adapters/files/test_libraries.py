@@ -62,11 +62,14 @@ def test_segments_may_lack_signals_or_be_empty(tmp_path, samples_of):
     np.testing.assert_array_equal(samples_of(recording, "resp"), expected)
 
 
-def test_a_header_need_not_state_the_length(tmp_path, samples_of):
+@pytest.mark.parametrize("rest", ["", " 0", " 200 10:00:00 2006", " 0 10:00:00 00/00/0000"])
+def test_a_header_need_not_state_the_length_or_the_day(tmp_path, samples_of, rest):
     write_record(tmp_path, "a", ["II"], np.c_[np.arange(200.0)])
     header = tmp_path / "a.hea"
-    header.write_text(header.read_text().replace("100 200", "100"))
-    np.testing.assert_array_equal(samples_of(open_recording(header), "ecg"), np.arange(200))
+    header.write_text(header.read_text().replace("100 200", f"100{rest}"))
+    recording = open_recording(header)
+    np.testing.assert_array_equal(samples_of(recording, "ecg"), np.arange(200))
+    assert (recording.start, recording.duration_s) == (None, 2)
 
 
 def test_a_truncated_or_absent_signal_file_is_named(data, tmp_path, samples_of):
@@ -97,13 +100,16 @@ def test_xdf_bursts_become_an_even_stream_in_true_time(data):
     chunks = list(recording.chunks(60))
     assert list(recording.channels) == ["ecg"]
     assert chunks[0].t == 0
-    assert chunks[-1].t_end == pytest.approx(recording.duration_s + 0.56, abs=0.3)
+    assert chunks[-1].t_end == pytest.approx(recording.duration_s)
     # It holds 49,506 samples, and a line through its bursts gives 130.2 of them a second.
     assert sum(len(c.samples) / c.fs for c in chunks) == pytest.approx(49_506 / 130.2, abs=0.3)
-    assert recording.start == datetime(2025, 5, 1, 11, 9, 16, tzinfo=UTC).timestamp()
+    began = datetime(2025, 5, 1, 11, 9, 16, tzinfo=UTC).timestamp()
+    assert recording.start == pytest.approx(began, abs=0.5, rel=0)
 
 
-@pytest.mark.parametrize("name", ["a.hea", "a.acq", "a.xdf", "a.edf", "a.mat"])
+@pytest.mark.parametrize(
+    "name", ["a.hea", "a.acq", "a.xdf", "a.edf", "a.mat", "a.wav", "a.vhdr", "a.ecg"]
+)
 def test_a_file_of_another_kind_gets_a_message_and_nothing_else(tmp_path, capfd, name):
     (tmp_path / name).write_bytes(np.random.default_rng(1).bytes(5000))
     with pytest.raises(InputError, match=name):

@@ -52,6 +52,24 @@ def test_single_lost_rows_are_gaps_and_not_a_slower_rate(fs, share):
     assert all(round(t * found.fs) == kept[row] - kept[0] for row, t in found.runs)
 
 
+@pytest.mark.parametrize("within_s", [0, 1e-7, 1e-4, 1e-3])
+@pytest.mark.parametrize(("fs", "size"), [(130, 73), (125, 16), (100, 10)])
+def test_rows_stamped_as_their_burst_arrived_give_the_rate_and_a_lost_burst(fs, size, within_s):
+    bursts = np.delete(np.arange(ROWS // size), [300, 301])
+    arrivals = (bursts + 1 + 0.3 * noise(bursts)) * size / fs
+    found = timeline((8000 + arrivals[:, None] + np.arange(size) * within_s).ravel())
+    assert found.fs == pytest.approx(fs, rel=1e-4)
+    assert found.runs == [(0, 0), (300 * size, pytest.approx(302 * size / fs, rel=1e-4))]
+
+
+@pytest.mark.parametrize(
+    ("jump_s", "cause"), [(-120, "starts again"), (-3600, "summer time"), (-50, "clock is set")]
+)
+def test_a_step_back_is_refused_with_its_own_cause(jump_s, cause):
+    with pytest.raises(InputError, match=cause):
+        timeline(np.arange(ROWS) / 250 + jump_s * (np.arange(ROWS) >= 30_000))
+
+
 def test_a_stray_or_missing_stamp_leaves_no_trace():
     stamps = np.arange(ROWS) / 250
     stamps[[0, 700, 30_000, 41_000]] = np.nan, 0, 9e9, np.nan

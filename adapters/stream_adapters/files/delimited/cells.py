@@ -1,6 +1,7 @@
 """Decodes a text file and reads single cells: numbers, missing values and clock times."""
 
 import codecs
+import io
 import math
 import re
 import unicodedata
@@ -11,6 +12,7 @@ from typing import TextIO
 from zoneinfo import ZoneInfo
 
 from stream_adapters.files.edf_header import MONTHS
+from stream_adapters.files.packing import open_bytes
 from stream_engine.errors import InputError
 
 SNIFF_BYTES = 1 << 16
@@ -25,6 +27,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a ZIP archive or a spreadsheet: unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet: save the sheet as CSV",
+    b"\x89HDF": "an HDF5 file, which is not read: export it as EDF or text",
+    b"%PDF": "a PDF, which holds no samples: export the recording as EDF or text",
+    b"BZh9": "packed with bzip2, and only gzip is read: unpack it",
+    b"\xfd7zXZ": "packed with xz, and only gzip is read: unpack it",
+}
 _MISSING = re.compile(r"|-+|\.|\?|n/?a|<na>|nat|null|none|missing|#[\w/]+[!?]?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?")
 _ONE_MARK_AND_THREE_DIGITS = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")
@@ -52,16 +62,19 @@ def _encoding(head: bytes) -> str:
 
 def open_text(path: Path) -> TextIO:
     """The file as text, with any kind of line end."""
-    with path.open("rb") as file:
+    with open_bytes(path) as file:
         head = file.read(SNIFF_BYTES)
+    for magic, what in _OTHER_FORMATS.items():
+        if head.startswith(magic):
+            raise InputError(f"it is {what}")
     encoding = _encoding(head)
     controls = re.findall(r"[\0-\x08\x0e-\x19]", head.decode(encoding, "replace").rstrip("\0"))
     if len(controls) > 0.02 * len(head):
         raise InputError(
-            "it is not in a format that can be read. Unpack it, or export it as EDF or CSV; "
-            "BDF, WFDB, BIOPAC, XDF and OpenSignals text are read too"
+            "it is not in a format that can be read. Export it as EDF or text; BDF, WFDB, ISHNE, "
+            "BIOPAC, BrainVision, XDF, WAV and MATLAB files are read too"
         )
-    return path.open(encoding=encoding, errors="replace")
+    return io.TextIOWrapper(open_bytes(path), encoding, "replace")
 
 
 def number(cell: str, *, decimal_comma: bool = False) -> float | None:

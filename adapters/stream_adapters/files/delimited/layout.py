@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from stream_adapters.files.channels import role_of
 from stream_adapters.files.delimited.cells import has_decimal_comma, is_value, number
+from stream_adapters.files.labels import names_intervals, role_of
 from stream_engine.errors import InputError
 
 SEPARATORS = "\t;|, "  # the space stands for any run of white space
@@ -32,6 +32,7 @@ _UNIT = re.compile(
     r"|units?|pm|nu|-|)\s*[)\]]?",
     re.IGNORECASE,
 )
+_SECONDS_WITH_A_COMMA = re.compile(r"0,[2-9]\d*|[12](,\d+)?")  # as beat intervals are
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bfs\b|\bsrate\b|abtastrate)(?:\W*hz)?[^\w.-]*"
     r"(\d+(?:\.\d+|,\d{1,2}(?!\d))?)(?![,.]?\d)\W*(khz)?",
@@ -55,6 +56,9 @@ class Layout:
     """The cells of the first rows, column by column."""
     decimal_commas: Sequence[bool]
     stated_hz: float | None
+    aliases: Sequence[str] = ()
+    comment: re.Pattern[str] | None = None
+    """What may follow the cells of a row."""
 
 
 def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -117,7 +121,9 @@ def _names(row: Row) -> list[str]:
 
 def _known_names(names: Sequence[str]) -> int:
     named = (name for name in names if not _UNIT.fullmatch(name))
-    return sum(bool(role_of(name) or TIME_NAME.search(name)) for name in named)
+    return sum(
+        bool(role_of(name) or names_intervals(name) or TIME_NAME.search(name)) for name in named
+    )
 
 
 def _header(above: Sequence[Row], numeric: Sequence[int]) -> Row | None:
@@ -174,9 +180,15 @@ def find_layout(lines: Sequence[str], separator: str | None = None) -> Layout:
 
     start = _table_start(rows, numeric)
     header = _header(rows[:start], numeric)
-    if header is None and separator == "," and width == 2 and start:
-        (name, *more), whole = rows[start - 1].cells, "." not in "".join(map("".join, body))
-        if whole and not more and role_of(name):
+    if (
+        header is None
+        and separator == ","
+        and width == 2
+        and "." not in "".join(map("".join, body))
+    ):
+        name, *more = rows[start - 1].cells if start else [""]
+        is_named = not more and (role_of(name) or names_intervals(name))
+        if is_named or all(_SECONDS_WITH_A_COMMA.fullmatch(",".join(cells)) for cells in body):
             return find_layout(lines, ";")  # one column with decimal commas
     header = header or _short_header(rows[:start], rows[start:], numeric[-1] + 1)
     while start and rows[start - 1] != header and not _is_remark(rows[start - 1], numeric):

@@ -2,14 +2,18 @@
 
 A tidy block goes through NumPy's parser at once, and any other cell by cell. Both keep the same
 rows whichever columns are asked for, so that row numbers agree between two passes over a file.
+Where each block begins is remembered, so a later pass can start near any row.
 """
 
+import io
 import math
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
@@ -22,10 +26,24 @@ from stream_engine.errors import InputError
 BLOCK_CHARACTERS = 1 << 21
 MAX_UNREADABLE_SHARE = 0.01  # more than this is a way of writing numbers, not a few bad cells
 MAX_CELL_LINES = 20  # a longer cell is a stray quotation mark that has swallowed rows
+MAX_LINE_CHARACTERS = 1 << 20
 FOOTER_LINES = 10
 _TOTALS = re.compile(r"\W*(grand )?(totals?|sum|summe|mean|average|count|min|max)\b", re.IGNORECASE)
 
 Parser = Callable[[str], float | None]
+
+
+class Place(NamedTuple):
+    """Where in a file some rows begin."""
+
+    row: int
+    line: int
+    position: int
+    characters: int
+    """How many the table has from there on."""
+
+
+TOP = Place(0, 1, 0, 1 << 62)
 
 
 def _with_nans(text: str, separator: str) -> str:
@@ -39,40 +57,70 @@ def _with_nans(text: str, separator: str) -> str:
 class Rows:
     """The rows of one table. Without a time column, rows of bare separators are missing samples."""
 
-    def __init__(self, path: Path, layout: Layout, warnings: list[str], *, timed: bool) -> None:
+    def __init__(
+        self, path: Path, layout: Layout, warnings: list[str], *, timed: bool, place: Place = TOP
+    ) -> None:
         self._path = path
         self._layout = layout
         self._warnings = warnings
         self._timed = timed
         self._warned = False
+        self._places = [place]
 
-    def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        """Blocks of lines, each with the number of its first line."""
-        first = self._layout.skip_lines + 1
+    def _take(self, file: TextIO, place: Place) -> tuple[list[str], Place]:
+        """The next block of whole lines, and the place after it, though not yet its row."""
+        text = file.read(min(BLOCK_CHARACTERS, place.characters))
+        if len(text) < place.characters:
+            text += (rest := file.readline(MAX_LINE_CHARACTERS))
+            if len(rest) == MAX_LINE_CHARACTERS:
+                raise InputError("a line is over a million characters long: save one sample a row")
+        left = place.characters - len(text)
+        if self._layout.comment and "#" in text:
+            text = self._layout.comment.sub("", text)
+        lines = io.StringIO(text).readlines()
+        return lines, Place(0, place.line + len(lines), file.tell(), left)
+
+    def _lines(self, place: Place) -> Iterator[tuple[int, list[str], Place | None]]:
+        """Blocks of lines, each with the number of its first line and the place of the next."""
         with open_text(self._path) as file:
-            for _ in islice(file, self._layout.skip_lines):
-                pass
-            lines = file.readlines(BLOCK_CHARACTERS)
-            while following := file.readlines(BLOCK_CHARACTERS):
-                yield first, lines
-                first, lines = first + len(lines), following
+            file.seek(place.position)
+            if place == self._places[0]:
+                skip = self._layout.skip_lines
+                skipped = sum(len(file.readline()) for _ in range(skip))
+                place = place._replace(
+                    line=place.line + skip, characters=place.characters - skipped
+                )
+            first, (lines, place) = place.line, self._take(file, place)
+            while (following := self._take(file, place))[0]:
+                yield first, lines, place
+                first, (lines, place) = place.line, following
         while lines and not re.search(r"\w", lines[-1]):
             lines.pop()
         footer = [line for line in lines[-FOOTER_LINES:] if not _TOTALS.match(line)]
-        yield first, lines[:-FOOTER_LINES] + footer
+        yield first, lines[:-FOOTER_LINES] + footer, None
 
     def count_lines(self) -> int:
-        return sum(len(lines) for _, lines in self._lines())
+        return sum(len(lines) - lines.count("\n") for _, lines, _ in self._lines(self._places[0]))
 
-    def blocks(self, columns: Sequence[int], parser: Parser | None = None) -> Iterator[Floats]:
+    def place_before(self, row: int) -> Place:
+        """The nearest place known, from which reading comes to this row."""
+        return self._places[max(bisect_right(self._places, row, key=attrgetter("row")) - 1, 0)]
+
+    def blocks(
+        self, columns: Sequence[int], parser: Parser | None = None, place: Place | None = None
+    ) -> Iterator[Floats]:
         """The values of some columns, a row for each sample. `parser` reads clock times."""
-        commas = self._layout.decimal_commas
+        commas, place = self._layout.decimal_commas, place or self._places[0]
         parsers = [parser or partial(number, decimal_comma=commas[i]) for i in columns]
-        for first, lines in self._lines():
+        row = place.row
+        for first, lines, following in self._lines(place):
             block = self._tidy(lines, columns, parser)
             if block is None:
                 block = self._untidy(first, lines, columns, parsers)
             block[np.isinf(block)] = np.nan
+            row += len(block)
+            if following and following.line > self._places[-1].line:
+                self._places.append(following._replace(row=row))
             yield block
 
     def _tidy(
@@ -142,9 +190,15 @@ class Rows:
         if not any(map(is_value, cells)) or cells[0].startswith("# "):
             return False
         shifted = len(cells) < width and self._layout.separator == " "
-        if any(map(is_value, cells[width:])) or (shifted and row.line < line_count - 1):
+        if any(map(is_value, cells[width:])):
             raise InputError(
-                f"line {line} has {len(cells)} cells where the table has {width} columns: "
-                "mend or delete that line"
+                f"line {line} has {len(cells)} cells where the table has {width} columns. If some "
+                "rows have a further column, name it in the header; if another table begins "
+                "there, save each in a file of its own"
+            )
+        if shifted and row.line < line_count - 1:
+            raise InputError(
+                f"line {line} has {len(cells)} of {width} cells, and spaces do not show which are "
+                "missing: export it with tabs or commas"
             )
         return True

@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from stream_adapters.files.channels import role_of
 from stream_adapters.files.delimited.cells import (
     DAY_S,
     HOUR_S,
@@ -17,6 +16,8 @@ from stream_adapters.files.delimited.cells import (
     number,
 )
 from stream_adapters.files.delimited.layout import TIME_NAME, Layout
+from stream_adapters.files.intervals import ARRIVAL_S
+from stream_adapters.files.labels import role_of
 from stream_adapters.files.reader import unix_time
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
@@ -24,7 +25,10 @@ from stream_engine.signals.stage import RATE_LIMITS_HZ
 
 RATE_AGREEMENT = 0.03  # a declared rate may be this far from the true one (a Polar H10's is 1.2%)
 EVEN_ROWS = 100  # no signal rises evenly for this long
-UNIX_TIMES = (6e8, 4e9)  # 1989 to 2096
+UNIX_TIMES = (5.9e8, 4e9)  # 1988 to 2096
+SURE_UNIX_TIMES = (1.2e9, 2.5e9)  # beyond 2008 to 2049, a count from 1904, 1989 or 2001 fits better
+POLAR_EPOCH = 946_684_800  # Polar counts nanoseconds from 2000
+POLAR_TIMES = (6.05e8, 1.2e9)  # a Polar whose clock was never set begins on 1 January 2019
 SPREADSHEET_DAYS = (32_000, 73_000)  # the same years, as a spreadsheet counts them
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
 
@@ -36,6 +40,10 @@ _UNITS_S = {
     r"mins?|minutes?": 60.0,
     r"h|hrs?|hours?": float(HOUR_S),
 }
+
+
+def is_near(rate: float, other: float) -> bool:
+    return math.isclose(rate, other, rel_tol=RATE_AGREEMENT)
 
 
 def _first(cells: Sequence[str]) -> str:
@@ -54,7 +62,7 @@ def _stated_unit_s(layout: Layout, column: int) -> float | None:
     return next(found, None)
 
 
-def _numbers(layout: Layout, column: int) -> Floats:
+def numbers(layout: Layout, column: int) -> Floats:
     comma = layout.decimal_commas[column]
     return np.array([number(cell, decimal_comma=comma) for cell in layout.sample[column]], float)
 
@@ -83,10 +91,10 @@ def find_time_column(layout: Layout) -> int | None:
     spaced = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label) for label in layout.labels]
     named = [i for i in columns if TIME_NAME.search(spaced[i]) and i not in clocks]
     if clocks:  # beside a clock, a column that falls back holds its milliseconds
-        named = [i for i in named if not np.any(np.diff(_numbers(layout, i)) < 0)]
-    elif not named and not role_of(layout.labels[0]) and _is_even_seconds(_numbers(layout, 0)):
+        named = [i for i in named if not np.any(np.diff(numbers(layout, i)) < 0)]
+    elif not named and not role_of(layout.labels[0]) and _is_even_seconds(numbers(layout, 0)):
         named = [0]
-    steps = {i: step for i in named if (step := _advance(_numbers(layout, i)))}
+    steps = {i: step for i in named if (step := _advance(numbers(layout, i)))}
     best = min(steps, key=lambda i: _stated_unit_s(layout, i) is None, default=None)
     if best is None:
         return next(iter(clocks), None)
@@ -130,6 +138,31 @@ def time_unit_s(
     return (fitting or possible or decimal)[0]
 
 
+def spreadsheet_time(days: float, timezone: str) -> float | None:
+    """The Unix time of a spreadsheet's count of days, if it is of a likely year."""
+    if not SPREADSHEET_DAYS[0] < days < SPREADSHEET_DAYS[1]:
+        return None
+    return round(unix_time(SPREADSHEET_EPOCH + timedelta(days=days), timezone), 3)
+
+
+def stamp_doubt_s(layout: Layout) -> float:
+    """How far the start may be off: a phone stamps on arrival, and a clock may show no fraction."""
+    clocks = [i for i in range(len(layout.labels)) if holds_clock(layout, i)]
+    is_coarse = clocks and not any(re.search(r":\d\d[.,]\d", c) for c in layout.sample[clocks[0]])
+    return ARRIVAL_S if is_coarse or any("phone" in x.lower() for x in layout.labels) else 0.0
+
+
+def _counted_start(seconds: float, unit_s: float, warnings: list[str]) -> float | None:
+    if SURE_UNIX_TIMES[0] < seconds < SURE_UNIX_TIMES[1]:
+        return seconds
+    if unit_s == 1e-9 and POLAR_TIMES[0] < seconds < POLAR_TIMES[1]:
+        return seconds + POLAR_EPOCH
+    warnings.append(
+        "its times count from a year that it does not state: give --start to get clock times"
+    )
+    return None
+
+
 def start_time(
     layout: Layout, first: float, unit_s: float, timezone: str, warnings: list[str]
 ) -> float | None:
@@ -141,9 +174,9 @@ def start_time(
         if (seconds := parser(text)) is not None and parser.is_dated:
             return seconds
     if unit_s == DAY_S:
-        return round(unix_time(SPREADSHEET_EPOCH + timedelta(days=first), timezone), 3)
+        return spreadsheet_time(first, timezone)
     if not clocks and UNIX_TIMES[0] < first * unit_s < UNIX_TIMES[1]:
-        return first * unit_s
+        return _counted_start(first * unit_s, unit_s, warnings)
     if clocks and not re.match(r"\W*0+(:| day)", clocks[0]):
         written = " ".join([*(day for day in dates[:1] if not calendar_date(day)), clocks[0]])
         warnings.append(f"{written!r} gives no sure date: give --start to get clock times")

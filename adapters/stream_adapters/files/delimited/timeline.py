@@ -3,12 +3,15 @@
 The rows are taken to be evenly sampled, and their stamps to wobble about the truth. A step that
 the wobble cannot explain ends a stretch. One slope, fitted to all stretches, gives the period;
 each stretch's middle then places it, so a single late stamp leaves no trace but a lost row does.
+Rows that came in bursts, and were stamped as they were written, share one stamp a burst.
 Everything is in the column's own unit until `Stamps.timeline` is told what that is.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -23,6 +26,9 @@ RATE_ROUNDING = (1e-9, 1e-3)  # from the noise of arithmetic to a millisecond in
 MAX_STEP_BACK_S = 1.0  # up to here it is a repeated packet, and the copy is dropped later
 MAX_REPEATED_SHARE = 0.1  # more than this is a counter that wraps around
 MAX_GAP_S = 31 * 86_400.0
+BURST_ROWS = (3, 1000)  # from a few samples in a radio packet to some seconds of them
+LEAST_BURSTS = 4
+BURST_PAUSE = 5.0  # the pause between bursts, in steps within one
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,17 @@ class Timeline:
     def duration_s(self) -> float:
         row, t = self.runs[-1]
         return t + (self.rows - row) / self.fs
+
+    def time_of(self, row: int) -> float:
+        first, t = self.runs[bisect_right(self.runs, row, key=itemgetter(0)) - 1]
+        return t + (row - first) / self.fs
+
+    def row_before(self, t: float) -> int:
+        """A row from which reading misses nothing after this time."""
+        index = bisect_right(self.runs, max(t, 0.0), key=itemgetter(1)) - 1
+        first, begin = self.runs[index]
+        end = self.runs[index + 1][0] if index + 1 < len(self.runs) else self.rows
+        return int(min(first + max(t - begin, 0) * self.fs, end))
 
 
 @dataclass(frozen=True)
@@ -80,12 +97,47 @@ def _ticks(steps: Floats, digit: float) -> bool:
     return len(spacing) > 2 and bool(np.ptp(np.quantile(spacing, [0.1, 0.9])) <= 2)
 
 
+def _bursts(t: Floats) -> tuple[float, int]:
+    """The least pause between bursts and their usual rows, or (0, 1) if the rows came evenly.
+
+    Most of the time passes in the pauses, which is not so where a few rows were lost. And the
+    pauses vary, which is not so where a last digit ticks.
+    """
+    steps = np.diff(t)
+    within = max(float(np.median(steps)), 0.0)
+    rising = np.sort(steps[steps > BURST_PAUSE * within])
+    if len(rising) < LEAST_BURSTS:
+        return 0.0, 1
+    # Hiccups within a burst are many but short, and dropouts long but few.
+    rising = rising[: len(rising) - max(len(rising) // 20, 1)]
+    pause = float(rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)])
+    least = max(pause / BURST_PAUSE, BURST_PAUSE * within)
+    ends = np.flatnonzero(steps > least)
+    rows = int(np.median(np.diff(ends))) if len(ends) >= LEAST_BURSTS else 1
+    is_rounding = not within and np.ptp(np.quantile(steps[ends], [0.2, 0.8])) < 0.01 * pause
+    if is_rounding or not BURST_ROWS[0] <= rows <= BURST_ROWS[1] or rows * within > pause:
+        return 0.0, 1
+    return least, rows
+
+
+def _jump_error(jump_s: float, row: int, is_back_at_first: bool) -> InputError:
+    if is_back_at_first:
+        cause = "where it starts again: save each block or recording in a file of its own"
+    elif abs(jump_s + 3600) < 2:
+        cause = "as when summer time ends: give the --timezone in which it was recorded"
+    else:
+        cause = "as when a clock is set or rows are out of order: sort the rows, or split it there"
+    return InputError(f"its time jumps by {jump_s:+.6g} s at data row {row + 1}, {cause}")
+
+
 class Stamps:
     """One pass over a time column, in blocks. A row without a stamp is NaN."""
 
     def __init__(self, blocks: Iterable[Floats]) -> None:
         self.first = math.nan
         self.rows = 0
+        self.burst_rows = 1
+        self._least_pause = 0.0
         self._stretches: list[_Stretch] = []
         self._sum_xx = self._sum_xy = self._wobble = 0.0
         self._slowest = (0.0, 0.0)  # the least that some window's period can be, and its time
@@ -103,6 +155,11 @@ class Stamps:
         self.period = self._sum_xy / self._sum_xx
 
     def _add(self, rows: Floats, t: Floats) -> None:
+        if self._step is None:
+            self._least_pause, self.burst_rows = _bursts(t)
+        if self.burst_rows > 1:
+            opens = np.abs(np.diff(t, prepend=-np.inf)) > self._least_pause
+            t = t[opens][np.cumsum(opens) - 1]
         if self._step is None or len(t) > 8 * WINDOW_ROWS:
             self._step = _usual_step(rows, t)
             self._wobble = max(self._wobble, min(_wobble(rows, t), self._step[1]))
@@ -170,15 +227,13 @@ class Stamps:
                 continue  # a few late stamps, and the next ones caught up
             shift = 0.0 if level is None or not stretch.follows_break else here - level
             is_short = stretch.count < SHORT_STRETCH_ROWS
-            if abs(shift) > max(0.5, is_short * stretch.slack * unit_s * fs):
+            whole = self.burst_rows * round(shift / self.burst_rows)  # bursts are lost whole
+            if whole and abs(shift) > is_short * stretch.slack * unit_s * fs:
                 if not -MAX_STEP_BACK_S <= shift / fs <= MAX_GAP_S:
-                    raise InputError(
-                        f"its time jumps by {shift / fs:+.6g} s at data row "
-                        f"{stretch.first_row + 1}. Split the file there, or set --timezone if "
-                        "summer time ended"
-                    )
-                lost += round(shift)
-                level = here - (shift - round(shift))
+                    t = (stretch.first_row + lost + shift) / fs
+                    raise _jump_error(shift / fs, stretch.first_row, abs(t) < MAX_STEP_BACK_S)
+                lost += whole
+                level = here - (shift - whole)
                 yield stretch.first_row, (stretch.first_row + lost) / fs
             elif level is None or not is_short:
                 level = here

@@ -8,43 +8,34 @@ that lies in the folder is left alone unless the job says to overwrite it.
 import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
-from stream_adapters.files import Recording, RecordingFiles, open_recording
-from stream_adapters.files.channels import resp_kind_of
-from stream_adapters.files.recording import blaming
+from stream_adapters.files import Reading, Recording, RecordingFiles, open_recording
+from stream_adapters.files.channels import kind_of
+from stream_adapters.files.labels import is_mmhg
+from stream_adapters.files.likeness import Likeness
+from stream_adapters.files.moments import zone_at_offset
+from stream_adapters.files.reader import blaming
 from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
-from stream_adapters.results.store import Results, Store, has_store
+from stream_adapters.results.store import Header, Results, Store, has_store
 from stream_adapters.results.store.folder import REPORT_FILE, SUMMARY_FILE
-from stream_adapters.results.store.layout import flat_settings
+from stream_adapters.results.store.layout import changed_settings
 from stream_adapters.results.summary import Summary
 from stream_adapters.results.tables import LONG, LongTables, export_tables
 from stream_adapters.views.report import write_report
+from stream_engine import __version__
 from stream_engine.errors import InputError
 from stream_engine.events import Event, Notice
-from stream_engine.settings import RespKind, Settings
+from stream_engine.settings import Settings
 
 CHUNK_SAMPLES = 1e6  # of the fastest channel: each stage then runs long enough to stay in the cache
 LONGEST_CHUNK_S = 3600.0
 EVENTS_PER_COMMIT = 20_000
 
 Progress: TypeAlias = Callable[[float], None] | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """What the user said about the files."""
-
-    ecg: str | None = None
-    resp: str | None = None
-    pressure: str | None = None
-    rate: float | None = None
-    resp_kind: RespKind | None = None
-    """The kind of sensor, only if a flag stated it."""
-    start: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +46,8 @@ class Job:
     settings: Settings
     reading: Reading = field(default_factory=Reading)
     overwrite: bool = False
+    zone_is_stated: bool = True
+    """If not, a zone that the file states replaces that of the settings."""
 
 
 @dataclass(frozen=True)
@@ -73,114 +66,160 @@ def live_settings(files: RecordingFiles) -> Settings | None:
     return None
 
 
+def _checksum(files: RecordingFiles) -> str:
+    with blaming(files.path):
+        return files.checksum()
+
+
 def _fingerprint(job: Job) -> str:
-    with blaming(job.files.path):
-        checksum = job.files.checksum()
-    given = {k: v for k, v in asdict(job.reading).items() if v is not None and k != "resp_kind"}
-    return json.dumps({"content": checksum, **given})
+    """The content and the flags of reading, but for those that are also settings."""
+    content = _checksum(job.files)
+    flags = asdict(job.reading) | {
+        "others": [_checksum(files) for files in job.reading.others] or None,
+        "resp_kind": None,
+        "timezone": None,
+    }
+    return json.dumps({"content": content, **{k: v for k, v in flags.items() if v is not None}})
 
 
-def _earlier_work(job: Job, fingerprint: str) -> str:
-    """'none', 'interrupted' or 'finished'. Results that this job must not replace are an error."""
-    if job.overwrite or not has_store(job.folder):
-        return "none"
-    with Results(job.folder) as results:
-        header = results.header
-    then, now = flat_settings(header.settings), flat_settings(job.settings)
-    if header.fingerprint is None:
-        whose = "a live run"
-    elif not header.finished:
-        return "interrupted"
-    elif header.fingerprint != fingerprint:
-        whose = "another recording, or of this one read with other flags"
-    elif changed := [key for key in now if then[key] != now[key]]:
-        whose = "other settings (" + ", ".join(f"{key} was {then[key]}" for key in changed) + ")"
-    else:
-        return "finished"
-    raise InputError(
+def _refusal(job: Job, whose: str) -> InputError:
+    return InputError(
         f"{job.folder} holds the results of {whose}: choose another --out, or give --overwrite"
     )
 
 
-def _doubts(job: Job, recording: Recording) -> Iterator[Notice]:
-    """Warnings about the file. They are stored, so that the report shows them too."""
+def _finished_earlier(job: Job, fingerprint: str) -> Header | None:
+    """The header of finished results of this very input. Those of anything else are an error."""
+    if job.overwrite or not has_store(job.folder):
+        return None
+    with Results(job.folder) as results:
+        header = results.header
+    if header.fingerprint is None:
+        raise _refusal(job, "a live run")
+    if header.finished and header.fingerprint != fingerprint:
+        raise _refusal(job, "another recording, or of this one read with other flags")
+    return header if header.finished else None
+
+
+def _check_settings(job: Job, header: Header, settings: Settings) -> None:
+    changed = changed_settings(header, settings)
+    if header.version != __version__:  # a default that has changed since is not the user's doing
+        by_default = changed_settings(header, Settings())
+        changed = [change for change in changed if change not in by_default]
+    if changed:
+        raise _refusal(job, f"other settings ({', '.join(changed)})")
+
+
+def _open(job: Job) -> tuple[Recording, Settings]:
+    """The recording, and the job's settings with what the recording tells and the user did not."""
+    settings = job.settings
+    stated = job.reading.resp_kind or (None if settings.resp.kind == "belt" else settings.resp.kind)
+    recording = open_recording(job.files, job.reading, timezone=settings.timezone, resp_kind=stated)
+    resp = recording.channels.get("resp")
+    if resp and not stated and (kind := kind_of(resp)) and kind != settings.resp.kind:
+        settings = replace(settings, resp=replace(settings.resp, kind=kind))
+        recording.notes.append(
+            f"'{printable(resp.label, 60)}' is described as a {kind} sensor, so it is analysed as "
+            f"with --resp-kind {kind}"
+        )
+    start, offset_s = recording.start, recording.utc_offset_s
+    if not job.zone_is_stated and job.reading.start is None and start and offset_s is not None:
+        settings = replace(settings, timezone=zone_at_offset(offset_s, start, settings.timezone))
+    if settings.timezone != job.settings.timezone:
+        recording.notes.append("clock times are in the zone that the file states")
+        if job.reading.since or job.reading.until:
+            return _open(replace(job, settings=settings, zone_is_stated=True))
+    if job.reading.since or job.reading.until:
+        recording.notes.append(
+            "only the part from {:g} s to {:g} s is analysed, and times still count from the "
+            "recording's start".format(*recording.part)
+        )
+    return recording, settings
+
+
+def _advice(job: Job, recording: Recording, settings: Settings) -> Iterator[str]:
+    """How to get breathing into the analysis, where none was found."""
+    if "resp" in recording.channels or settings.resp.kind == "ecg" or job.reading.resp:
+        return
+    derive = ", or derive it from the ECG with --resp-kind ecg" * ("ecg" in recording.channels)
+    yield f"no respiration was found: add its file with --with FILE{derive}"
+
+
+def _doubts(recording: Recording, likeness: Likeness) -> Iterator[Notice]:
+    """Notes and warnings about the file. They are stored, so that the report shows them too."""
+    for note in recording.notes:
+        yield Notice(0.0, "file_note", printable(note), "info")
     for index, warning in enumerate(recording.warnings):
         code = f"file_fault_{index + 1}" if index else "file_fault"
         yield Notice(0.0, code, printable(warning), "warning")
-    resp, pressure = recording.channels.get("resp"), recording.channels.get("pressure")
-    kind = resp_kind_of(resp.label) if resp else None
-    if resp and kind and kind != job.settings.resp.kind == "belt" and not job.reading.resp_kind:
-        text = (
-            f"'{printable(resp.label, 60)}' is analysed as a belt, but is named like a {kind} "
-            f"sensor. If it is one, the phases are wrong: give --resp-kind {kind}"
-        )
-        yield Notice(0.0, "resp_label", text, "warning", "resp")
-    if pressure and pressure.unit and "mmhg" not in pressure.unit.lower().replace(" ", ""):
+    for role, text in likeness.complaints():
+        yield Notice(0.0, f"unlike_{role}", text, "warning", role)
+    pressure = recording.channels.get("pressure")
+    if pressure and pressure.unit and not is_mmhg(pressure.unit):
         text = f"pressure is in '{printable(pressure.unit, 20)}', but its gains assume mmHg"
         yield Notice(0.0, "pressure_unit", text, "warning", "pressure")
 
 
-def _monitor(job: Job, recording: Recording, store: Store, advance: Progress) -> None:
+def _monitor(recording: Recording, store: Store, advance: Progress) -> None:
     from stream_engine.monitor import Monitor
 
     compile_once()
-    monitor = Monitor(job.settings, start=store.header.start, transient=False)
-    with LongTables(job.folder, store.header) as tables:
-
-        def keep(events: list[Event]) -> None:
-            store.append(events)
-            tables.append(events)
-
+    monitor = Monitor(store.header.settings, start=store.header.start, transient=False)
+    begin, end = recording.part
+    likeness = Likeness(recording.channels, end - begin)
+    with LongTables(store.folder, store.header) as tables:
+        store.copy_rows = tables.write
         events: list[Event] = []
         fastest = max(signal.fs for signal in recording.channels.values())
         for chunk in recording.chunks(min(LONGEST_CHUNK_S, CHUNK_SAMPLES / fastest)):
+            likeness.watch(chunk)
             events += monitor.feed(chunk)
             if len(events) >= EVENTS_PER_COMMIT:
-                keep(events)
+                store.append(events)
                 events = []
             if advance:
-                advance(monitor.t / recording.duration_s)
-        keep([*events, *monitor.finish(), *_doubts(job, recording)])
+                advance((monitor.t - begin) / (end - begin))
+        store.append([*events, *monitor.finish(), *_doubts(recording, likeness)])
     store.finish(monitor.t)
 
 
-def _analyse(job: Job, fingerprint: str, overwrite: bool, advance: Progress) -> list[str]:
-    reading, kind = job.reading, job.settings.resp.kind
-    recording = open_recording(
-        job.files,
-        ecg=reading.ecg,
-        resp=reading.resp,
-        pressure=reading.pressure,
-        rate=reading.rate,
-        timezone=job.settings.timezone,
-        resp_kind=reading.resp_kind or (None if kind == "belt" else kind),
-    )
-    with Store.create(
+def _create_store(job: Job, recording: Recording, settings: Settings, fingerprint: str) -> Store:
+    return Store.create(
         job.folder,
         subject=job.subject,
-        settings=job.settings,
-        start=recording.start if reading.start is None else reading.start,
+        settings=settings,
+        start=recording.start,
         source=job.files.path.name,
         channels={
-            role: f"{signal.name}, {signal.fs:g} Hz" + (f", {signal.unit}" if signal.unit else "")
-            for role, signal in recording.channels.items()
+            role: ", ".join(filter(None, (s.name, f"{s.fs:g} Hz" * (role != "rr"), s.unit)))
+            for role, s in recording.channels.items()
         },
         fingerprint=fingerprint,
-        overwrite=overwrite,
-    ) as store:
-        _monitor(job, recording, store, advance)
-    return recording.remarks
+        recording=recording.recipe,
+        overwrite=job.overwrite or has_store(job.folder),  # which is then an interrupted one
+    )
 
 
 def run_job(job: Job, advance: Progress = None) -> Outcome:
     """Do whatever the job still needs. `advance` is told the share of the recording done."""
     fingerprint = _fingerprint(job)
-    earlier = _earlier_work(job, fingerprint)
-    remarks = []
-    if earlier != "finished":
-        remarks = _analyse(job, fingerprint, job.overwrite or earlier == "interrupted", advance)
+    earlier = _finished_earlier(job, fingerprint)
+    if earlier and earlier.version != __version__:
+        _check_settings(job, earlier, job.settings)
+        remarks = [
+            f"these results are from release {earlier.version}, and {__version__} may give others: "
+            "give --overwrite to analyse it again"
+        ]
+    else:
+        recording, settings = _open(job)
+        remarks = [*recording.notes, *recording.remarks, *_advice(job, recording, settings)]
+        if earlier:
+            _check_settings(job, earlier, settings)
+        else:
+            with _create_store(job, recording, settings, fingerprint) as store:
+                _monitor(recording, store, advance)
     report, summary_file = job.folder / REPORT_FILE, job.folder / SUMMARY_FILE
     if report.exists() and summary_file.exists():  # the report is written last of all
         return Outcome(json.loads(summary_file.read_bytes()), report, remarks, was_done=True)
-    summary = export_tables(job.folder, but=() if earlier == "finished" else LONG)
-    return Outcome(summary, write_report(job.folder, summary), remarks, earlier == "finished")
+    summary = export_tables(job.folder, but=() if earlier else LONG)
+    return Outcome(summary, write_report(job.folder, summary), remarks, earlier is not None)

@@ -44,12 +44,15 @@ def _say(*lines: str) -> None:
 
 def _show(job: Job, outcome: Outcome) -> None:
     channels = outcome.summary["channels"]
+    derives = outcome.summary["settings"]["resp"]["kind"] == "ecg"
+    absent = {"resp": "derived from the ECG" if derives else "none"}
+    absent |= {} if "rr" in channels else {"ecg": "none"}
     _say(
         f"{job.files.path}" + (" (already analysed: results kept)" if outcome.was_done else ""),
         *(
-            f"  {CHANNEL_NAMES[role]}: {channels.get(role, 'none')}"
-            for role in CHANNELS
-            if role in channels or role != "pressure"
+            f"  {CHANNEL_NAMES[role]}: {text}"
+            for role in ("rr", *CHANNELS)
+            if (text := channels.get(role, absent.get(role)))
         ),
         *(f"  Note: {remark}" for remark in outcome.remarks),
         *summary_lines(outcome.summary),

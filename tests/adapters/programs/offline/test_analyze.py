@@ -18,14 +18,14 @@ from distributed import LocalCluster
 
 from stream_adapters.cli.app import app
 from stream_adapters.config import Config
-from stream_adapters.files import RecordingFiles, find_recordings
+from stream_adapters.files import RecordingFiles, find_recordings, reopen
 from stream_adapters.files.edf_writer import Track, write_edf
 from stream_adapters.files.recorder.archive import Archive
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.programs.live import serve
 from stream_adapters.programs.offline import batch
 from stream_adapters.programs.offline.job import Job, run_job
-from stream_adapters.results.store import Store
+from stream_adapters.results.store import Results, Store, writer
 from stream_adapters.simulator import Scenario, SimulatorSource, signal, simulate
 from stream_engine.errors import InputError
 from stream_engine.settings import RespSettings, Settings
@@ -109,10 +109,59 @@ def test_one_channel_gives_its_events_and_says_why_no_more(analyze, left_out, ta
     assert len(rows(Path(f"out/{table}.csv"))) > 35
 
 
-def test_a_label_that_says_flow_brings_a_hint_unless_the_kind_is_stated(analyze):
+def stored_settings(folder):
+    return json.loads(Path(folder, "summary.json").read_text())["settings"]
+
+
+def test_the_kind_that_a_label_tells_is_taken_unless_one_is_stated(analyze):
     simulated(Path("b.edf"), TRACKS | {"resp": Track("Nasal flow", 25, -10, 10)}, resp_kind="flow")
-    assert "give --resp-kind flow" in analyze("b.edf --out 1")
-    assert "Warning" not in analyze("b.edf --out 2 --resp-kind flow")
+    Path("silent.toml").write_text("[analysis]\nsurrogates = 0\n")
+    Path("belt.toml").write_text("[analysis]\nsurrogates = 0\nresp.kind = 'belt'\n")
+    assert "as with --resp-kind flow" in analyze("b.edf --out 1 --config silent.toml")
+    assert "already analysed" in analyze("b.edf --out 1 --config silent.toml")
+    analyze("b.edf --out 2 --config belt.toml")
+    assert [stored_settings(folder)["resp"]["kind"] for folder in "12"] == ["flow", "belt"]
+    with pytest.raises(InputError, match=r"resp\.kind was flow"):
+        analyze("b.edf --out 1 --config silent.toml --resp-kind belt")
+
+
+def test_an_ecg_alone_suggests_deriving_breathing_and_keeps_the_zone_of_its_header(analyze):
+    content = bytearray(simulated(Path("b.edf"), {"ecg": TRACKS["ecg"]}).read_bytes())
+    content[88:184] = b"Startdate 12-OCT-2018 X X Faros180_TZ=+0530".ljust(80) + b"12.10.1816.54.12"
+    Path("b.edf").write_bytes(content)
+    assert "--resp-kind ecg" in analyze("b.edf --out 1 --until 20")
+    said = analyze("b.edf --out 2 --until 20 --resp-kind ecg --timezone UTC")
+    assert "Respiration: derived from the ECG" in said
+    times = [rows(Path(folder, "beats.csv"))[0]["time"] for folder in "12"]
+    assert [time[:16] + time[-6:] for time in times] == [
+        "2018-10-12T16:54+05:30",
+        "2018-10-12T11:24+00:00",
+    ]
+
+
+def test_intervals_beside_a_belt_give_what_the_ecg_gives(analyze):
+    analyze("a.edf --out 1 --surrogates 0")
+    beats = np.array([float(row["t"]) for row in rows(Path("1/beats.csv"))])
+    np.savetxt("rr.txt", np.diff(beats) * 1000, "%.0f")
+    simulated(Path("b.edf"), {"resp": TRACKS["resp"]})
+    line = f"b.edf --with rr.txt --ecg-delay {-beats[0]} --out 2 --surrogates 0"
+    assert "begin together" in analyze(line)
+    ecg, listed = (rows(Path(folder, "rolling.csv"))[-2] for folder in "12")
+    for name in ("ins_coherence_hf", "exp_coherence_hf"):
+        assert float(listed[name]) == pytest.approx(float(ecg[name]), abs=0.02)
+    with Results(Path("2")) as results:
+        assert list(reopen(results.header.recording).channels) == ["resp", "rr"]
+    Path("rr.txt").write_text("800\n900\n" * 50)
+    with pytest.raises(InputError, match="another recording"):
+        analyze(line)
+
+
+def test_the_results_of_an_earlier_release_are_kept_and_named_as_such(analyze, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(writer, "__version__", "0.1.0")
+        analyze("a.edf --out out --until 20")
+    assert re.search(r"from release 0\.1\.0.*--overwrite", analyze("a.edf --out out --until 20"))
+    assert "0.1.0" not in analyze("a.edf --out out --until 20 --overwrite")
 
 
 def test_warnings_of_the_engine_and_the_reader_reach_the_terminal(analyze):
@@ -135,10 +184,11 @@ def test_finished_work_is_kept_and_other_results_are_never_replaced_unasked(anal
     Path("out/report.html").unlink()
     assert "already analysed" in analyze("a.edf --out out")
     assert Path("out/report.html").exists()
-    with pytest.raises(InputError, match=r"other settings \(surrogates was 100\).*--overwrite"):
+    with pytest.raises(InputError, match=r"other settings \(surrogates was 100.*--overwrite"):
         analyze("a.edf --out out --surrogates 0")
-    with pytest.raises(InputError, match="other flags"):
-        analyze("a.edf --out out --resp none")
+    for flag in ("--resp none", "--resp-delay 0.2", "--from 5", "--until 0:03:00"):
+        with pytest.raises(InputError, match="other flags"):
+            analyze(f"a.edf --out out {flag}")
     simulated(Path("a.edf"), seed=1)
     with pytest.raises(InputError, match="another recording"):
         analyze("a.edf --out out")

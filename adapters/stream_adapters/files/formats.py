@@ -1,0 +1,58 @@
+"""The reader for each format."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from stream_adapters.files.biopac import BiopacReader
+from stream_adapters.files.brainvision import BrainVisionReader
+from stream_adapters.files.delimited import open_table
+from stream_adapters.files.edf import EdfReader
+from stream_adapters.files.finding import Form, RecordingFiles
+from stream_adapters.files.ishne import IshneReader
+from stream_adapters.files.joined import JoinedReader
+from stream_adapters.files.matlab import MatlabReader
+from stream_adapters.files.packing import check_packed, is_packed, through_copy
+from stream_adapters.files.physionet import WfdbReader
+from stream_adapters.files.reader import WHOLE, Reader, Span, blaming
+from stream_adapters.files.recorded import RecordedReader
+from stream_adapters.files.wav import WavReader
+from stream_adapters.files.xdf import XdfReader
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk
+
+
+class _WholeRecorded(RecordedReader, Reader):
+    def read(
+        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
+    ) -> Iterator[Chunk]:
+        return super().read(chosen, seconds)
+
+
+def _hexoskin(paths: tuple[Path, ...]) -> Reader:
+    reader = JoinedReader([(path, WavReader(path)) for path in paths])
+    reader.notes = ()  # its files do begin together
+    return reader
+
+
+def open_reader(files: RecordingFiles, rate: float | None, timezone: str, is_part: bool) -> Reader:
+    """`is_part` says that the recording has other files too, for which `rate` may be meant."""
+    openers: dict[Form, Callable[[Path], Reader]] = {
+        "edf": lambda path: EdfReader(path, timezone),
+        "recorded": lambda _: _WholeRecorded(files.paths),
+        "wfdb": lambda path: WfdbReader(path, timezone),
+        "biopac": BiopacReader,
+        "xdf": lambda path: XdfReader(path, timezone),
+        "ishne": lambda path: IshneReader(path, timezone),
+        "wav": WavReader,
+        "hexoskin": lambda _: _hexoskin(files.paths),
+        "brainvision": lambda path: BrainVisionReader(path, timezone),
+        "matlab": lambda path: MatlabReader(path, rate, timezone),
+        "text": lambda path: open_table(path, rate, timezone, insist=not is_part),
+    }
+    path, opener = files.paths[0], openers[files.form]
+    with blaming(files.path):
+        if not path.stat().st_size:
+            raise InputError("it is empty: check that the export finished")
+        if packed := is_packed(path):
+            check_packed(path)
+        return through_copy(path, opener) if packed and files.form != "text" else opener(path)
