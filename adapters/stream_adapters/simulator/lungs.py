@@ -1,7 +1,7 @@
 """Breathing: a list of breaths, and the volume and flow that they give at any instant.
 
-Inflow is half a sine. Outflow peaks early and dies away, and a pause follows. Lengths and depths
-vary at random, with some memory of the breath before.
+Inflow is half a sine, and may be held. Outflow peaks early and dies away, and a pause follows.
+Lengths and depths vary at random, with some memory of the breath before.
 """
 
 import math
@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adapters.simulator.scenario import Scenario
+from stream_adapters.simulator.scenario import LEAST_OUT_SHARE, Scenario
 from stream_engine.arrays import Floats
 
 TIDAL_L = 0.5
-INS_SHARE = 0.40  # of a breath; outflow and the pause share the rest
-PAUSE_SHARE = 0.12
 BRAKING = 0.2  # relative SD of the outflow's pace, which the larynx varies
 MEMORY = 0.4  # correlation of successive breaths' lengths
 HISTORY_S = 180.0  # breathing begins this long before t = 0, for the slowest piezo to settle
@@ -36,6 +34,8 @@ class TrueBreath(NamedTuple):
     t_next: float
     litres: float
     braking: float
+    t_full: float
+    """The end of inflow, which is `t_exp` unless the breath is held."""
 
 
 def breaths(scenario: Scenario) -> Iterator[TrueBreath]:
@@ -57,9 +57,11 @@ def breaths(scenario: Scenario) -> Iterator[TrueBreath]:
         for start, end in sorted(scenario.apnoeas):
             if start <= t_next < end:
                 t_next = end
-        ins_s = length_s * INS_SHARE * math.exp(0.4 * variation * ins_z)
-        t_pause = t + length_s * (1 - PAUSE_SHARE)
-        yield TrueBreath(t, t + ins_s, t_pause, t_next, litres, BRAKING * braking_z)
+        t_pause = t + length_s * (1 - scenario.pause_share)
+        hold_s = length_s * scenario.hold_share
+        t_full = t + length_s * scenario.ins_share * math.exp(0.4 * variation * ins_z)
+        t_full = min(t_full, t_pause - hold_s - length_s * LEAST_OUT_SHARE / 2)
+        yield TrueBreath(t, t_full + hold_s, t_pause, t_next, litres, BRAKING * braking_z, t_full)
         t = t_next
 
 
@@ -88,7 +90,7 @@ class Lungs:
         """Each time's breath, how far inflow and outflow have got (0 to 1), and outflow's pace."""
         row = self._table[np.searchsorted(self._table[:, 0], t, side="right") - 1].T
         t_ins, t_exp, t_pause = row[:3]
-        inhaled = np.clip((t - t_ins) / (t_exp - t_ins), 0, 1)
+        inhaled = np.clip((t - t_ins) / (row[6] - t_ins), 0, 1)
         elapsed, braking = np.clip((t - t_exp) / (t_pause - t_exp), 0, 1), row[5]
         turn = 2 * np.pi * elapsed
         exhaled = elapsed - braking * np.sin(turn) / (2 * np.pi)
@@ -103,8 +105,8 @@ class Lungs:
 
     def flow(self, t: Floats) -> Floats:
         """The volume's derivative, in L/s."""
-        (t_ins, t_exp, _, _, litres, _), inhaled, exhaled, pace = self._progress(t)
-        inflow = np.pi / 2 * np.sin(np.pi * inhaled) / (t_exp - t_ins)
+        (t_ins, _, _, _, litres, _, t_full), inhaled, exhaled, pace = self._progress(t)
+        inflow = np.pi / 2 * np.sin(np.pi * inhaled) / (t_full - t_ins)
         outflow = 12 * exhaled * (1 - exhaled) ** 2 * pace
         flow: Floats = litres * (inflow - outflow)
         return flow

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from stream_engine.errors import InputError
 from stream_engine.events import Channel
 from stream_engine.settings import Checked, Range, RespKind
 
@@ -19,6 +20,7 @@ NEW_YEAR_NOON = 1_767_268_800.0  # 2026-01-01 12:00 UTC: a day from here is 24 w
 MID_SLEEP_H = 3.0  # the subject sleeps from 23:00 to 07:00
 HALF_SLEEP_H = 4.0
 FALLING_ASLEEP_H = 0.5
+LEAST_OUT_SHARE = 0.2  # of a breath
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Scenario(Checked):
 
     breath_rate: Annotated[float, "Breaths a minute", Range(3, 80)] = 13.0
     breath_variation: Annotated[float, "Relative SD of a breath's length", Range(0, 0.5)] = 0.14
+    ins_share: Annotated[float, "Of a breath, for inflow", Range(0.05, 0.7)] = 0.40
+    hold_share: Annotated[float, "Of a breath, held after inflow", Range(0, 0.7)] = 0.0
+    pause_share: Annotated[float, "Of a breath, at rest after outflow", Range(0, 0.7)] = 0.12
     periodic_breathing: Annotated[
         Literal["off", "night", "always"], "When bursts of breaths alternate with apnoeas"
     ] = "off"
@@ -62,7 +67,9 @@ class Scenario(Checked):
     ecg_hz: Rate = 250.0
     resp_hz: Rate = 25.0
     pressure_hz: Rate = None
-    resp_kind: Annotated[RespKind, "Flow in L/s, or a belt or piezo in L"] = "belt"
+    resp_kind: Annotated[RespKind, "Flow in L/s; a belt or piezo in L; the rest in no unit"] = (
+        "belt"
+    )
     piezo_corner_hz: Annotated[float, "Corner of the piezo's high-pass", Range(0.01, 2)] = 0.1
     ecg_noise_mv: Annotated[float, "SD of white noise; the R wave is 1 mV", Range(0, 10)] = 0.01
     wander_mv: Annotated[float, "Amplitude of the ECG's baseline wander", Range(0, 10)] = 0.05
@@ -70,6 +77,14 @@ class Scenario(Checked):
     mains_hz: Annotated[float, "Its frequency", Range(1, 1000)] = 50.0
     resp_noise: Annotated[float, "SD of white noise, in the sensor's unit", Range(0, 10)] = 0.002
     dropouts: tuple[Dropout, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ins_share + self.hold_share + self.pause_share > 1 - LEAST_OUT_SHARE:
+            raise InputError(
+                "ins_share, hold_share and pause_share leave no time for outflow: "
+                f"they may add up to {1 - LEAST_OUT_SHARE:g}"
+            )
 
     @property
     def rates(self) -> dict[Channel, float]:

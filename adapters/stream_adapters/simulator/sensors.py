@@ -20,6 +20,10 @@ WAVE_SPAN = 4.5  # SDs, beyond which a wave is 0.004% of its height
 F_WAVE_HZ, F_WAVE_MV = 6.3, 0.04
 WANDER_HZ = 0.17
 
+CANNULA_GAIN, CANNULA_OFFSET = 4.0, 0.3  # a usual breath peaks about 1 above the offset
+THERMISTOR_LAG_S = 1.5
+THERMISTOR_FLOW = 0.15  # L/s: much more than this cools or warms it no further
+
 DIASTOLIC_MMHG = 75.0
 PRESSURE_NOISE_MMHG = 0.05
 SYSTOLE_DELAY_S = 0.22  # from the beat to the top of its pulse, at a rate of 60 or less
@@ -107,11 +111,18 @@ def _ecg(scenario: Scenario, t: Floats, fs: float, beats: Floats) -> Floats:
 def _respiration(scenario: Scenario, t: Floats, lungs: Lungs) -> Floats:
     if scenario.resp_kind == "flow":
         return lungs.flow(t)
-    if scenario.resp_kind == "belt":
-        return lungs.volume(t)
-    lag_s = 1 / (2 * np.pi * scenario.piezo_corner_hz)
-    grid = fine_grid(t[0], t[-1], lag_s)
-    return lungs.volume(t) - np.interp(t, grid, lagged(lungs.volume(grid), lag_s))
+    if scenario.resp_kind == "nasal-pressure":
+        flow = lungs.flow(t)
+        return CANNULA_OFFSET + CANNULA_GAIN * flow * np.abs(flow)
+    if scenario.resp_kind == "thermistor":
+        grid = fine_grid(t[0], t[-1], THERMISTOR_LAG_S)
+        cooling = np.tanh(lungs.flow(grid) / THERMISTOR_FLOW)
+        return np.interp(t, grid, lagged(cooling, THERMISTOR_LAG_S))
+    if scenario.resp_kind == "piezo":
+        lag_s = 1 / (2 * np.pi * scenario.piezo_corner_hz)
+        grid = fine_grid(t[0], t[-1], lag_s)
+        return lungs.volume(t) - np.interp(t, grid, lagged(lungs.volume(grid), lag_s))
+    return lungs.volume(t)
 
 
 def _pressure(t: Floats, fs: float, beats: Floats) -> Floats:
