@@ -4,8 +4,10 @@
 prints it alone. Both find the recordings through CARDIORESP_DATA.
 """
 
+import csv
 import os
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +16,15 @@ import numpy as np
 import wfdb
 from scipy import ndimage, signal
 
+from benchmarks.breath_patterns import PATTERNS, SHAPES, draw_breaths
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp import BreathDetector
 from stream_engine.signals.stage import EXP, INS, UNKNOWN
 
 TOLERANCE_S = 0.5
 DERIVED_HZ = 100
+ONSET_S = 0.15
+FIRST_FRESH_SEED = 1000  # the defaults were chosen on lower seeds
 
 
 class Found(NamedTuple):
@@ -82,6 +87,14 @@ def read_bidmc(data, name):
     column = [label.strip(", ") for label in record.sig_name].index("RESP")
     t, who = marks.sample / record.fs, np.array(marks.aux_note)
     return record.p_signal[:, column], record.fs, t[who == "ann1"], t[who == "ann2"]
+
+
+def read_marsh(data, name):
+    """The thermistor's signal, its rate, and the authors' ends of inspiration."""
+    thermistor = edfio.read_edf(data / "marsh" / f"{name}.edf").get_signal("Therm")
+    with (data / "marsh" / f"{name}_end_of_inspiration.csv").open() as file:
+        marked = [float(row["t"]) for row in csv.DictReader(file) if row["channel"] == "Therm"]
+    return thermistor.data, thermistor.sampling_frequency, np.array(marked)
 
 
 def airflow_sensors(data):
@@ -147,6 +160,36 @@ def _mask_table(data, peers):
     return table("INS mask on the airflow recording, % of samples that agree", header, rows)
 
 
+def _marsh_table(data):
+    names = sorted(path.stem for path in (data / "marsh").glob("*.edf"))
+    counts = {}
+    for name in names:
+        samples, fs, marked = read_marsh(data, name)
+        found = (detect(samples, fs, kind=kind).breaths[:, 1] for kind in ("thermistor", "belt"))
+        counts[name] = np.array([count_matches(times, marked) for times in found])
+    groups = {"total": names, "tuned on": names[::2], "held out": names[1::2]}
+    counts = {
+        label: sum(counts[name] for name in group) for label, group in groups.items()
+    } | counts
+    rows = [[name, *each[0, 1:], *map(f1, each)] for name, each in counts.items()]
+    header = ["Record", "False", "Missed", "As a thermistor", "As a belt"]
+    return table("End of inspiration on MARSH, F1 at 0.5 s", header, rows)
+
+
+def _onset_table():
+    spoils = {"Noise 0.5%": (0.005, 0), "Noise 2%": (0.02, 0), "Heart ripple 3%": (0.005, 0.03)}
+    rows = []
+    for name, pattern in PATTERNS.items():
+        errors = {label: [] for label in spoils}
+        for seed, outflow in enumerate([*SHAPES] * 2, FIRST_FRESH_SEED):
+            breaths = draw_breaths(pattern, outflow=outflow, seed=seed)
+            for (label, spoil), kind in product(spoils.items(), ("belt", "flow", "piezo")):
+                samples = breaths.recorded(kind, 25, *spoil, seed=seed)
+                errors[label].append(breaths.errors_s(detect(samples, 25, kind=kind)))
+        rows.append([name, *(100 * np.mean(np.abs(each) <= ONSET_S) for each in errors.values())])
+    return table(f"Simulated onsets within {ONSET_S} s, %", ["Pattern", *spoils], rows)
+
+
 def _warning_table(records):
     set_ups = {
         "As recorded": lambda x, fs: detect(x, fs),
@@ -168,7 +211,8 @@ def report(data, peers=True):
     names = sorted(path.stem for path in (data / "bidmc").glob("*.breath"))
     records = {name: read_bidmc(data, name) for name in names}
     tables = _bidmc_table(records, peers), _mask_table(data, peers), _warning_table(records)
-    return "\n\n".join(tables)
+    marsh = [_marsh_table(data)] if (data / "marsh").is_dir() else []
+    return "\n\n".join([*tables, *marsh, _onset_table()])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Respiration: samples of a flow, belt or piezo sensor in; even flow and breath phases out."""
+"""Respiration: a sensor's samples in; even flow and breath phases out."""
 
 from stream_engine.signals.resp.detector import BreathDetector
 

@@ -1,8 +1,9 @@
 """The respiration stage: its parts in order, and their log turned into events.
 
-    samples -> resample -> trace -> quality -> grid                     flow and gaps
-                                       '-> smoothing -> phases          phase changes
-                                                          '-> shape, periodic    warnings
+    samples -> opening -> resample -> (cannula) -> trace -> quality
+    quality -> grid                                       flow and gaps
+           '-> smoothing, zero -> phases, refit, onsets   phase changes
+                                     '-> shape, periodic  warnings
 
 Everything after the resampler advances one working sample at a time, so the way in which the
 input was cut cannot matter.
@@ -16,17 +17,21 @@ from stream_engine.arrays import Floats
 from stream_engine.events import Notice
 from stream_engine.jit import kernel
 from stream_engine.settings import RespSettings
+from stream_engine.signals.resp.cannula import CANNULA, undo_square
 from stream_engine.signals.resp.grid import GRID, REACH, STEP, fill_grid
-from stream_engine.signals.resp.habit import HABIT
+from stream_engine.signals.resp.habit import HABIT, LENGTH
 from stream_engine.signals.resp.notices import Narrator
+from stream_engine.signals.resp.opening import Opening
 from stream_engine.signals.resp.phases import CYCLE, close, follow, interrupt, start_cycle
 from stream_engine.signals.resp.quality import (
     QUALITY,
     inspect,
     mark_search,
+    may_have_moved,
     start_quality,
     undecided_from,
 )
+from stream_engine.signals.resp.refit import start_over
 from stream_engine.signals.resp.resample import WORK_HZ, Resampler
 from stream_engine.signals.resp.shape import SHAPE
 from stream_engine.signals.resp.smoothing import DELAY, SMOOTHING, skip, smooth, start_smoothing
@@ -50,6 +55,7 @@ HELD_FLOWS = int(MAX_LAG_S * GRID_HZ) + 1  # the most that can be waiting to be 
 NO_END = 2**60
 
 _PARTS = {
+    "cannula": CANNULA,
     "trace": TRACE,
     "quality": QUALITY,
     "grid": GRID,
@@ -62,14 +68,16 @@ _STATE = np.dtype(list(_PARTS.items()))
 
 
 class BreathDetector:
-    """A `Stage[Breathing]` for a flow, belt or piezo sensor."""
+    """A `Stage[Breathing]` for any sensor of breathing."""
 
     def __init__(self, fs: float, t0: float, settings: RespSettings) -> None:
         self._fs, self._t0 = fs, t0
         self._samples = 0
+        self._last = np.empty(0)
         self._next_flow = math.ceil(t0 * GRID_HZ)
         self._narrator = Narrator(settings)
         first = STEP * self._next_flow
+        self._opening = Opening(fs)
         self._resampler = Resampler(fs, t0, first)
         self._state = np.zeros(1, _STATE)
         state = self._state[0]
@@ -84,18 +92,19 @@ class BreathDetector:
 
     def push(self, samples: Floats) -> Breathing:
         self._samples += len(samples)
-        return self._take(self._resampler.push(samples), NO_END)
+        return self._take(self._resampler.push(self._opening.push(samples)), NO_END)
 
     def finish(self) -> Breathing:
         """Hold the last working sample until the smoothers have reached it."""
-        trace = self._state[0]["trace"]
-        newest = int(trace["newest"])
-        held = np.full(DELAY if newest >= trace["first"] else 0, trace["raw"][newest & RING])
-        found = self._take(held, newest + 1 - SLOPE_REACH)
+        work = self._resampler.push(self._opening.finish())
+        self._last = work[-1:] if len(work) else self._last
+        end = int(self._state[0]["trace"]["newest"]) + len(work) + 1 - SLOPE_REACH
+        found = self._take(np.r_[work, self._last.repeat(DELAY)], end)
         self.settled = max(self.settled, self._t0 + self._samples / self._fs)
         return found
 
     def _take(self, work: Floats, end: int) -> Breathing:
+        self._last = work[-1:].copy() if len(work) else self._last
         flow = np.empty(len(work) // STEP + HELD_FLOWS)
         times: list[float] = []
         phases: list[int] = []
@@ -125,14 +134,18 @@ def _advance(
     trace, quality, smoothing, cycle = state.trace, state.quality, state.smoothing, state.cycle
     trace.logged = 0
     while taken < len(work) and trace.logged < LOG_ROWS - ROWS_PER_STEP:
-        extend(trace, work[taken])
+        sample = work[taken]
+        if trace.is_cannula:
+            sample = undo_square(state.cannula, trace, sample, quality.blind_until)
+        extend(trace, sample)
         taken += 1
         inspect(quality, trace, state.habit)
         if trace.newest - DELAY <= quality.blind_until:
-            skip(smoothing, trace, quality.reason != MISSING)
+            skip(smoothing, trace, may_have_moved(quality))
+            start_over(cycle.refit)
             interrupt(cycle, trace, quality.blind_from)
         else:
-            smooth(smoothing, trace)
+            smooth(smoothing, trace, state.habit.recent[LENGTH])
             follow(cycle, trace, smoothing, state.habit, state.shape)
         oldest, until = horizon(trace), undecided_from(quality, trace)
         last = trace.newest - DELAY >= end - 1

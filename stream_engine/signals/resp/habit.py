@@ -8,9 +8,9 @@ from stream_engine.jit import subkernel
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.trace import LARGEST, RING, Record, layout
 
-# Peak inflow; volume; length in samples; the raw signal's range, and its largest single step.
-PEAK, VOLUME, LENGTH, RANGE, STEP = range(5)
-MEASURES = 5
+# Peak inflow and outflow; volume; length in samples; the raw signal's range and largest step.
+MEASURES = 6
+PEAK, OUT_PEAK, VOLUME, LENGTH, RANGE, STEP = range(MEASURES)
 RECENT_BREATHS = 5
 KNOWN_BREATHS = 4  # fewer may be the handling of the sensor
 SETTLED_BREATHS = 10  # until then `usual` is `recent`, and a long silence wipes both
@@ -41,10 +41,21 @@ def is_erratic(habit: Record) -> bool:
 
 
 @subkernel
-def learn(habit: Record, trace: Record, start: int, end: int, peak: float, volume: float) -> None:
-    """Take in the breath whose inspiration ended at `end`, the one before it at `start`."""
+def are_alike(length_ratio: float, volume_ratio: float) -> bool:
+    return (
+        1 / ALIKE_LENGTH < length_ratio < ALIKE_LENGTH
+        and 1 / ALIKE_VOLUME < volume_ratio < ALIKE_VOLUME
+    )
+
+
+@subkernel
+def learn(
+    habit: Record, trace: Record, start: int, end: int, size: tuple[float, float, float]
+) -> None:
+    """Take in the breath between two outflows. `size` holds its first three measures."""
+    peak, out_peak, volume = size
     low, high, step = LARGEST, -LARGEST, 0.0
-    for n in range(max(start, end - RING // 2), end):
+    for n in range(max(start, end - RING * 7 // 8), end):
         sample = trace.raw[n & RING]
         change = abs(trace.raw[(n + 1) & RING] - sample)
         if change < LARGEST:
@@ -52,7 +63,8 @@ def learn(habit: Record, trace: Record, start: int, end: int, peak: float, volum
     slot = habit.breaths % RECENT_BREATHS
     _follow_regularity(habit, float(end - start), volume)
     habit.breaths += 1
-    for measure, value in enumerate((peak, volume, float(end - start), abs(high - low), step)):
+    measures = peak, out_peak, volume, float(end - start), abs(high - low), step
+    for measure, value in enumerate(measures):
         habit.last[measure, slot] = value
         recent = habit.recent[measure] = _upper_median(habit, measure)
         usual = habit.usual[measure] if habit.breaths > SETTLED_BREATHS else recent
@@ -70,9 +82,8 @@ def fade(habit: Record) -> None:
 @subkernel
 def _follow_regularity(habit: Record, length: float, volume: float) -> None:
     before = (habit.breaths - 1) % RECENT_BREATHS
-    alike = habit.breaths > 0 and (
-        1 / ALIKE_LENGTH < length / habit.last[LENGTH, before] < ALIKE_LENGTH
-        and 1 / ALIKE_VOLUME < volume / habit.last[VOLUME, before] < ALIKE_VOLUME
+    alike = habit.breaths > 0 and are_alike(
+        length / habit.last[LENGTH, before], volume / habit.last[VOLUME, before]
     )
     habit.regularity += (alike - habit.regularity) / min(habit.breaths + 1, REGULARITY_BREATHS)
 

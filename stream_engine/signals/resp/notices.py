@@ -8,6 +8,7 @@ from stream_engine.signals.resp.trace import (
     CHANGES,
     GAP_EDGE,
     LOOKS_INVERTED,
+    UNCONFIRMED,
     USABLE,
 )
 from stream_engine.signals.stage import APNOEA, APNOEA_S, GAP_REASONS, UNKNOWN, gap_notice
@@ -32,7 +33,7 @@ class Narrator:
             return notices + self._change_phase(t, kind)
         if kind == GAP_EDGE:
             return notices + self._change_gap(t, int(value))
-        return [*notices, self._warn(t, inverted=kind == LOOKS_INVERTED)]
+        return [*notices, self._warn(t, kind)]
 
     def _change_phase(self, t: float, phase: int) -> list[Notice]:
         if phase == UNKNOWN:
@@ -59,8 +60,14 @@ class Narrator:
         message = "Respiration is still unusable, for another reason"
         return [Notice(t, "gap_end", message, "info", "resp", before), start]
 
-    def _warn(self, t: float, *, inverted: bool) -> Notice:
-        if inverted:
+    def _warn(self, t: float, kind: int) -> Notice:
+        if kind == UNCONFIRMED:
+            message = (
+                "The breaths' shape does not confirm --invert-resp, which swaps INS and EXP if it "
+                "is wrong: check that inspiration goes down in the raw signal"
+            )
+            return Notice(t, "resp_polarity_unconfirmed", message, "info", "resp")
+        if kind == LOOKS_INVERTED:
             cure = "leave out" if self._settings.invert else "try"
             message = (
                 f"Respiration looks upside down, which swaps INS and EXP: {cure} --invert-resp"

@@ -30,12 +30,12 @@ def inflow_onset(smoothing: Record, earliest: int, n: int, above: int) -> float:
 def outflow_onset(smoothing: Record, earliest: int, n: int, peak: float) -> float:
     """The start of the outflow that is under way at `n`."""
     level = -TURN_SHARE * peak
-    turn = _last_crossing(smoothing.drive, earliest, n, level, -1.0)
+    turn = last_crossing(smoothing.drive, earliest, n, level, -1.0)
     start, end = int(turn) - TURN_SAMPLES, int(turn) + TURN_SAMPLES + 1
     for k in range(start, end):
         if smoothing.light[(k + 1) & RING] >= smoothing.light[k & RING]:
             return turn  # ripple, or a flat top
-    return _last_crossing(smoothing.light, start, end, level, -1.0)
+    return last_crossing(smoothing.light, start, end, level, -1.0)
 
 
 @subkernel
@@ -48,13 +48,13 @@ def _rise(flow: Record, earliest: int, within: int, latest: int) -> tuple[float,
         elif flow[n & RING] < 0 < flow[top & RING]:
             break
     peak = flow[top & RING]
-    flank = _last_crossing(flow, earliest, top, FLANK * peak, 1.0)
-    foot = _last_crossing(flow, earliest, int(flank) + 1, FOOT * peak, 1.0)
+    flank = last_crossing(flow, earliest, top, FLANK * peak, 1.0)
+    foot = last_crossing(flow, earliest, int(flank) + 1, FOOT * peak, 1.0)
     return foot - min((flank - foot) * FOOT / (FLANK - FOOT), LIGHT_LEAD), flank
 
 
 @subkernel
-def _last_crossing(flow: Record, earliest: int, end: int, level: float, sign: float) -> float:
+def last_crossing(flow: Record, earliest: int, end: int, level: float, sign: float) -> float:
     """When flow last passed `level` before `end`, going up (sign 1) or down (-1)."""
     after = sign * (flow[end & RING] - level)
     if after <= 0:

@@ -1,7 +1,7 @@
 """The breath cycle as a state machine on the drive.
 
 Inspiration begins with an inflow that is large for the moment at which it comes: soon after a
-breath it must be over half of the recent ones, which rebounds and ripples are not, and once a
+breath it must be over a third of the recent ones, which rebounds and ripples are not, and once a
 breath is due a small one will do. Expiration begins with an outflow that is large beside that same
 inspiration, and lasts through the pause. A pause of `APNOEA_S` is an apnoea, but only between
 breaths: silence after a gap, from the start, or for longer than anyone holds a breath, is a
@@ -9,10 +9,12 @@ detached sensor.
 """
 
 from stream_engine.jit import subkernel
-from stream_engine.signals.resp.habit import LENGTH, PEAK, VOLUME, fade, is_known, learn
+from stream_engine.signals.resp.habit import LENGTH, OUT_PEAK, PEAK, VOLUME, fade, is_known, learn
 from stream_engine.signals.resp.onsets import inflow_onset, outflow_onset
+from stream_engine.signals.resp.refit import REFIT, follow_faint, is_proved, start_over
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.shape import examine
+from stream_engine.signals.resp.sharpen import sharpen, shoulder
 from stream_engine.signals.resp.smoothing import DELAY, noise
 from stream_engine.signals.resp.trace import (
     BREATH,
@@ -23,12 +25,14 @@ from stream_engine.signals.resp.trace import (
     layout,
     log,
 )
+from stream_engine.signals.resp.zero import balance
 from stream_engine.signals.stage import APNOEA, APNOEA_S, EXP, INS, UNKNOWN
 
-EARLY_SHARE = 0.55  # of the recent peak inflow, needed up to
+EARLY_SHARE = 0.35  # of the recent peak inflow, needed up to
 EARLY_CYCLE = 0.6  # this far through the recent length of a breath;
 DUE_SHARE = 0.12  # and needed from
 DUE_CYCLE = 0.85  # here on, so that breaths of a fifth the size are found at once
+SLOWEST_PACE_S = 10.0  # longer breaths owe their length to holds, which vary at will
 FIRST_SHARE = 0.3  # of the outflow just seen, before any breath is known
 FAINT_SHARE = 0.08  # of the usual peak inflow: less is never a breath
 VOLUME_SHARE = 0.6  # volume must pass this much of the share asked of flow,
@@ -37,8 +41,10 @@ RISE_S = 3.0  # flow must have risen by that share within this long
 ONSET_WAIT = 8  # samples for which a rising inflow is watched, to time its onset
 NOISE_SDS = 3.0  # above the sensor's noise, from one breath to the next
 FIRST_NOISE_SDS = 6.0  # and with no breath just before: noise does not reach this in a night
-OUT_SHARE = 0.1  # of this breath's peak inflow
-OUT_VOLUME_SHARE = 0.05  # of its volume,
+OUT_SHARE = 0.15  # of this breath's peak inflow, if outflow has lately been as quick;
+SLOWEST_OUT = 0.25  # otherwise less in proportion, down to this much of it,
+FIRST_OUT = 0.6  # and this much before any outflow is known
+OUT_VOLUME_SHARE = 0.05  # of this breath's volume,
 OUT_SUSTAINED_S = 0.45  # unless the outflow lasts this long
 ENDING_SHARE = 0.8  # of peak outflow: below it, the signal's last breath counts as whole
 SMALL_SHARE = 0.5  # of the recent peak inflow: a smaller breath may be a rebound, and sets
@@ -50,6 +56,7 @@ STALL_S = 1.0  # an inflow that stops for this long, and is followed by
 RESTART_PEAKS = 1.5  # one this much larger or of a breath's size, was no inspiration
 SEARCH_S = 18.0  # longer than the slowest breath
 LONGEST_APNOEA_S = 100.0  # longer ones are far rarer than loose sensors
+REFIT_S = 60.0  # since the last breath, before far smaller ones are believed
 MIN_PHASE = 2.0  # samples
 
 # `moved` is the last sample with air moving. The last full-sized breath began at `paced`, and its
@@ -57,12 +64,13 @@ MIN_PHASE = 2.0  # samples
 CYCLE = layout(
     floats="changed inspired paced in_peak in_volume out_peak lobe_volume",
     ints="phase moved turned small_run above lungs_full detached",
+    refit=(REFIT, ()),
 )
 
 
 def start_cycle(cycle: Record, first: int) -> None:
     cycle["phase"], cycle["moved"] = UNKNOWN, first
-    cycle["changed"] = cycle["paced"] = cycle["turned"] = LONG_AGO
+    cycle["changed"] = cycle["inspired"] = cycle["paced"] = cycle["turned"] = LONG_AGO
 
 
 @subkernel
@@ -81,6 +89,8 @@ def follow(cycle: Record, trace: Record, smoothing: Record, habit: Record, shape
         _follow_inflow(cycle, trace, habit, drive, n)
     elif _outflow_is_breath(cycle, habit, -drive):
         _expire(cycle, trace, smoothing, habit, shape, n)
+    if cycle.phase in (APNOEA, UNKNOWN):
+        _follow_refit(cycle, smoothing, habit, n)
     _follow_pause(cycle, trace, habit)
 
 
@@ -117,7 +127,7 @@ def _inflow_is_breath(cycle: Record, smoothing: Record, habit: Record, n: int) -
         return False
     needed, volume = (NOISE_SDS if cycle.phase == EXP else FIRST_NOISE_SDS) * noise(smoothing), 0.0
     if habit.breaths:
-        progress = (n - cycle.paced) / habit.recent[LENGTH]
+        progress = (n - cycle.paced) / min(habit.recent[LENGTH], SLOWEST_PACE_S * WORK_HZ)
         early = min(1.0, max(0.0, (DUE_CYCLE - progress) / (DUE_CYCLE - EARLY_CYCLE)))
         share = DUE_SHARE + early * (EARLY_SHARE - DUE_SHARE)
         peak = habit.recent[PEAK] if progress < 2 else min(habit.recent[PEAK], habit.usual[PEAK])
@@ -147,8 +157,15 @@ def _lowest(smoothing: Record, n: int) -> float:
 @subkernel
 def _inspire(cycle: Record, trace: Record, smoothing: Record, n: int) -> None:
     earliest = max(horizon(trace), cycle.moved if cycle.phase == UNKNOWN else LONG_AGO)
-    onset = max(inflow_onset(smoothing, earliest, n, cycle.above), earliest)
+    onset = inflow_onset(smoothing, earliest, n, cycle.above)
+    volume = max(cycle.in_volume, cycle.lobe_volume)
+    onset = max(sharpen(trace, smoothing, onset, n, 1.0, volume), earliest)
     _change(cycle, trace, INS, onset)
+    if onset > earliest:
+        balance(smoothing.zero, trace, int(onset), n)
+    else:
+        smoothing.zero.cycle = 0
+    start_over(cycle.refit)
     cycle.inspired, cycle.moved, cycle.lungs_full = cycle.changed, n, True
     cycle.in_peak, cycle.in_volume = smoothing.drive[n & RING], cycle.lobe_volume
     cycle.above = cycle.detached = 0
@@ -184,7 +201,9 @@ def _yardstick(cycle: Record, habit: Record) -> tuple[float, float]:
 @subkernel
 def _outflow_is_breath(cycle: Record, habit: Record, outflow: float) -> bool:
     peak, volume = _yardstick(cycle, habit)
-    cycle.above = cycle.above + 1 if outflow > OUT_SHARE * peak else 0
+    pace = habit.recent[OUT_PEAK] / habit.recent[PEAK] if habit.breaths > 1 else FIRST_OUT
+    share = OUT_SHARE * min(1.0, max(SLOWEST_OUT, pace))
+    cycle.above = cycle.above + 1 if outflow > share * peak else 0
     enough = -cycle.lobe_volume > OUT_VOLUME_SHARE * volume
     return bool(cycle.above > (0 if enough else OUT_SUSTAINED_S * WORK_HZ))
 
@@ -195,17 +214,22 @@ def _expire(
 ) -> None:
     peak, _ = _yardstick(cycle, habit)
     onset = outflow_onset(smoothing, horizon(trace), n, peak)
+    if trace.is_thermistor:
+        onset = shoulder(trace, onset, max(horizon(trace), int(cycle.changed)) + 1, n)
+    else:
+        onset = sharpen(trace, smoothing, onset, n, -1.0, cycle.in_volume)
     _change(cycle, trace, EXP, max(onset, horizon(trace)))
+    smoothing.zero.idle = 0
     log(trace, cycle.inspired, BREATH, cycle.in_volume)
     small = habit.breaths > 0 and cycle.in_peak < SMALL_SHARE * habit.recent[PEAK]
     cycle.small_run = cycle.small_run + 1 if small else 0
     if not 0 < cycle.small_run <= SMALL_RUN:
         start = cycle.turned
         if start == LONG_AGO:
-            start = n - int(FIRST_LENGTH * (n - cycle.inspired))
+            start = cycle.moved - int(FIRST_LENGTH * (cycle.moved - cycle.inspired))
         else:
             examine(shape, trace, smoothing, start, n)
-        learn(habit, trace, start, n, cycle.in_peak, cycle.in_volume)
+        learn(habit, trace, start, n, (cycle.in_peak, cycle.out_peak, cycle.in_volume))
         smoothing.breath_power = smoothing.light_power
         cycle.paced, cycle.turned = cycle.inspired, n
     cycle.moved = n
@@ -219,6 +243,15 @@ def _follow_outflow(cycle: Record, outflow: float, n: int) -> None:
     share = STILL_SHARE if cycle.moved == n - 1 else RESUMED_SHARE
     if cycle.phase == EXP and outflow > share * cycle.out_peak:
         cycle.moved = n
+
+
+@subkernel
+def _follow_refit(cycle: Record, smoothing: Record, habit: Record, n: int) -> None:
+    """Faint breaths become the new habit, but not while they may be what is left in an apnoea."""
+    follow_faint(cycle.refit, habit, smoothing.drive[n & RING], NOISE_SDS * noise(smoothing))
+    if cycle.phase == UNKNOWN and n - cycle.inspired > REFIT_S * WORK_HZ and is_proved(cycle.refit):
+        habit.breaths, smoothing.breath_power = 0, 0.0
+        cycle.out_peak = cycle.refit.peak
 
 
 @subkernel

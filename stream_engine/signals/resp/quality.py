@@ -8,6 +8,7 @@ held back. Movement is a change far beyond anything in the subject's usual breat
 
 from stream_engine.jit import subkernel
 from stream_engine.signals.resp.habit import RANGE, STEP, is_erratic, is_known
+from stream_engine.signals.resp.opening import OPENING_S
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.smoothing import HEAVY_REACH
 from stream_engine.signals.resp.trace import (
@@ -23,10 +24,12 @@ from stream_engine.signals.resp.trace import (
     Record,
     horizon,
     layout,
+    limits,
 )
 
 BRIDGE_S = 1.1  # with the filters' reach; about half a second of samples
 FLAT_S = 4.25  # the longest that the stage's promise on delay allows
+HANDLING_S = 10.0  # of missing samples: time enough to refit a sensor
 MARGIN = 4  # samples marked on each side of a flat stretch
 SWING_SAMPLES = 8
 SWING_RANGES = 4.0  # in half a second; a deep sigh covers about two
@@ -71,6 +74,12 @@ def mark_search(quality: Record, trace: Record, n: int, last_change: float, deta
         trace.mark[n & RING] = LEAD_OFF
     elif quality.cause == MOTION and quality.blind_from <= n and last_change < quality.blind_until:
         trace.mark[n & RING] = MOTION
+
+
+@subkernel
+def may_have_moved(quality: Record) -> bool:
+    """Whether the sensor may come out of the present gap with another offset or size."""
+    return bool(quality.reason != MISSING or quality.missing > HANDLING_S * WORK_HZ)
 
 
 @subkernel
@@ -149,7 +158,10 @@ def _inspect_movement(quality: Record, trace: Record, habit: Record) -> None:
         )
     else:
         moves = abs(_change(trace, n, 1)) > FIRST_JOLT_STEPS * quality.steepest > 0
-        moves = moves and n - trace.first > FLAT_S * WORK_HZ
+        moves = moves and n - trace.first >= (OPENING_S - 0.25) * WORK_HZ
+        if moves and trace.slope_weight == 0:  # unlike volume, flow can begin at once
+            low, high = limits(trace.raw, n - RING // 2, n - SWING_SAMPLES)
+            moves = abs(_change(trace, n, 1)) > SWING_RANGES * (high - low)
         if moves:  # the sensor has only now been put on
             habit.breaths = 0
     step = abs(_change(trace, n - SWING_SAMPLES, 1))

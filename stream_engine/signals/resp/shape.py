@@ -1,39 +1,49 @@
 """Whether breaths look as they should for the declared polarity and kind of sensor.
 
 Polarity: lungs rest empty and mostly fill faster than they drain, so over a breath both volume
-and flow are skewed upwards. Kind: the signal stands still when the air does, which for flow is in
-the middle of its range and for a belt at the ends. A symmetric breath with no pause shows neither,
-and gets no warning. A warning needs a mean over many breaths that is clearly past its limit.
+and flow are skewed upwards. But a hold with full lungs looks just like an upside-down pause, so
+advice also needs evidence from the moving air alone: inflow is the quicker of the two, and outflow
+the one that dies away. Kind: the signal stands still when the air does, which for flow is in the
+middle of its range and for a belt at the ends. A symmetric breath with no pause shows neither, and
+gets no warning. A warning needs a mean over many breaths that is clearly past its limit.
 """
 
 import math
 
 from stream_engine.jit import subkernel
+from stream_engine.signals.resp.motion import weigh_motion
 from stream_engine.signals.resp.trace import (
     LOOKS_INVERTED,
     LOOKS_OTHER_KIND,
     RING,
+    UNCONFIRMED,
     Record,
     layout,
     log,
 )
 
-SKEW, MIDDLE_REST, END_REST = range(3)
+CUES = 7
+SKEW, MOTION, PACE, TAIL, FLOW_SKEW, MIDDLE_REST, END_REST = range(CUES)
 FLOW_SKEW_WEIGHT = 0.8  # against the volume's
 STILL_SLOPE = 0.3  # of the mean slope
 MIDDLE = 0.25  # of the range, on each side of its centre
 INVERTED_SKEW = -0.12  # an upright breath has about +0.4
+INVERTED_MOTION = -0.1  # and about +0.4 of this too
+CLEAR_MOTION = 0.15  # a smaller pace or tail is that of a symmetric breath
+SPEECH_SKEW = 1.7  # the flow of speech, at 2 or more, rests near one end as a belt does
 FLOW_MIDDLE_REST = 0.028  # share of a breath; a belt has next to none
 BELT_MIDDLE_REST = 0.01  # a pause in flow gives 0.05 or more
 BELT_END_REST = 0.15  # a sine has 0.12
 FEWEST_BREATHS = 10
+CONFIRMING_BREATHS = 15
 MEMORY_BREATHS = 100
+LATER_STRIDE = 3  # once the memory is full, one breath in so many is examined
 STANDARD_ERRORS = 2.5
 
 SHAPE = layout(
-    ints="breaths warned",
-    mean=("f8", 3),
-    square=("f8", 3),
+    ints="offered breaths warned",
+    mean=("f8", CUES),
+    square=("f8", CUES),
     volume=("f8", RING + 1),
 )
 
@@ -41,38 +51,72 @@ SHAPE = layout(
 @subkernel
 def examine(shape: Record, trace: Record, smoothing: Record, start: int, end: int) -> None:
     """Take in one whole breath, and log a warning that is due. Each is given once."""
-    if shape.warned == LOOKS_OTHER_KIND or end - start > RING * 2 // 3:
+    shape.offered += 1
+    if shape.warned == LOOKS_OTHER_KIND or trace.is_thermistor or end - start > RING * 7 // 8:
+        return
+    if shape.breaths >= MEMORY_BREATHS and shape.offered % LATER_STRIDE:
         return
     flow, drift, volume = smoothing.light, 0.0, 0.0
     for n in range(start, end):
-        drift += flow[n & RING] / (end - start)
+        drift += flow[n & RING]
+    drift /= end - start
     for n in range(start, end):
         volume += flow[n & RING] - drift
         shape.volume[n & RING] = volume
-    is_flow, is_belt = trace.slope_weight == 0, trace.level_weight == 0
-    skew = _skew(shape.volume, start, end) + FLOW_SKEW_WEIGHT * _skew(flow, start, end)
-    middle_rest, end_rest = _rests(flow if is_flow else shape.volume, start, end)
-    if not math.isfinite(skew):
+    flow_skew = _skew(flow, start, end)
+    skew = _skew(shape.volume, start, end) + FLOW_SKEW_WEIGHT * flow_skew
+    middle_rest, end_rest = _rests(flow if trace.slope_weight == 0 else shape.volume, start, end)
+    motion, pace, tail = weigh_motion(flow, drift, start, end)
+    if not math.isfinite(skew + motion):
         return
     shape.breaths += 1
     rate = 1 / min(shape.breaths, MEMORY_BREATHS)
-    for cue, value in enumerate((skew, middle_rest, end_rest)):
+    for cue, value in enumerate((skew, motion, pace, tail, flow_skew, middle_rest, end_rest)):
         shape.mean[cue] += rate * (value - shape.mean[cue])
         shape.square[cue] += rate * (value**2 - shape.square[cue])
-    if shape.breaths < FEWEST_BREATHS:
-        return
-    like_flow = _surely(shape, MIDDLE_REST, -1) > FLOW_MIDDLE_REST
-    like_belt = (
-        _surely(shape, MIDDLE_REST, 1) < BELT_MIDDLE_REST
-        and _surely(shape, END_REST, -1) > BELT_END_REST
-    )
-    if (is_belt and like_flow) or (is_flow and like_belt):
+    if shape.breaths >= FEWEST_BREATHS:
+        _warn(shape, trace, end)
+
+
+@subkernel
+def _warn(shape: Record, trace: Record, n: int) -> None:
+    is_turned = trace.slope_weight + trace.level_weight < 0
+    if _looks_other_kind(shape, trace):
         shape.warned = LOOKS_OTHER_KIND
-    elif not shape.warned and _surely(shape, SKEW, 1) < INVERTED_SKEW:
+    elif shape.warned != LOOKS_INVERTED and _looks_inverted(shape, is_turned):
         shape.warned = LOOKS_INVERTED
+    elif is_turned and not shape.warned and _is_unconfirmed(shape):
+        shape.warned = UNCONFIRMED
     else:
         return
-    log(trace, float(end), shape.warned, 0.0)
+    log(trace, float(n), shape.warned, 0.0)
+
+
+@subkernel
+def _looks_other_kind(shape: Record, trace: Record) -> bool:
+    if trace.level_weight == 0:
+        return _surely(shape, MIDDLE_REST, -1) > FLOW_MIDDLE_REST
+    return bool(
+        trace.slope_weight == 0
+        and _surely(shape, MIDDLE_REST, 1) < BELT_MIDDLE_REST
+        and _surely(shape, END_REST, -1) > BELT_END_REST
+        and shape.mean[FLOW_SKEW] < SPEECH_SKEW
+    )
+
+
+@subkernel
+def _looks_inverted(shape: Record, is_turned: bool) -> bool:
+    """Pauses can speak for a signal, unless the user turned it over, perhaps misled by a hold."""
+    if is_turned and _surely(shape, TAIL, 1) < -CLEAR_MOTION and shape.mean[PACE] < CLEAR_MOTION:
+        return True
+    return _surely(shape, MOTION, 1) < INVERTED_MOTION and _surely(shape, SKEW, 1) < INVERTED_SKEW
+
+
+@subkernel
+def _is_unconfirmed(shape: Record) -> bool:
+    """Whether the moving air, once given a fair hearing, has said nothing either way."""
+    pace, tail = shape.mean[PACE], shape.mean[TAIL]
+    return bool(shape.breaths == CONFIRMING_BREATHS and abs(pace) + abs(tail) < CLEAR_MOTION)
 
 
 @subkernel

@@ -6,9 +6,8 @@ breaths are triggered, is the heavy flow, and moves over to the light one when t
 all of the moving volume. The choice does not rest on the breaths found, so it cannot lock onto a
 wrong rate. A third, fine flow serves only to time the onsets.
 
-What goes in comes out, so the zero of flow is its slow mean. The sensor's noise is measured in two
-bands above those of breathing, and scaled to what would reach the drive. The quieter band counts,
-since the other may hold a tremor or an alias of the mains.
+The sensor's noise is measured in two bands above those of breathing, and scaled to what would reach
+the drive. The quieter band counts, since the other may hold a tremor or an alias of the mains.
 """
 
 import math
@@ -19,6 +18,7 @@ from stream_engine.arrays import Floats
 from stream_engine.jit import subkernel
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.trace import LARGEST, RING, SLOPE_REACH, Record, layout
+from stream_engine.signals.resp.zero import ZERO, follow_zero, forget_zero
 
 
 def _hann(reach: int) -> Floats:
@@ -31,9 +31,6 @@ HEAVY, LIGHT, FINE = _hann(HEAVY_REACH), _hann(LIGHT_REACH), _hann(FINE_REACH)
 DELAY = SLOPE_REACH + HEAVY_REACH  # from the newest sample to the newest drive
 LIGHT_LEAD = HEAVY_REACH - LIGHT_REACH
 
-ZERO_S = 6.0  # each of two lags; they pass a seventh of the slowest breathing
-LOST_ZERO_S = 1.5  # the same, once flow has kept to one side for longer than any phase
-ONE_SIDED_S = 11.0
 VOLUME_LEAK_S = 0.45  # volume is weighed above 0.35 Hz, so that wander has no say
 WANDER_S = 1.1  # and what is slower than this is taken out first
 POWER_S = 3.5  # a change of pace is followed within a few breaths
@@ -46,8 +43,9 @@ ROUGHNESS = np.diff(np.eye(ROUGHNESS_ORDER + 1), ROUGHNESS_ORDER).ravel()
 NOISE_BANDS = 2
 
 SMOOTHING = layout(
-    floats="mean zero wander heavy_volume light_volume heavy_power light_power breath_power fast",
-    ints="seen one_sided stride",
+    floats="wander heavy_volume light_volume heavy_power light_power breath_power fast",
+    ints="seen stride",
+    zero=(ZERO, ()),
     roughness=("f8", NOISE_BANDS),
     heavy_noise=("f8", NOISE_BANDS),
     light_noise=("f8", NOISE_BANDS),
@@ -72,16 +70,18 @@ def start_smoothing(smoothing: Record, trace: Record, fs: float) -> None:
 
 
 @subkernel
-def smooth(smoothing: Record, trace: Record) -> None:
+def smooth(smoothing: Record, trace: Record, breath_length: float) -> None:
     """Add the drive `DELAY` before the newest sample, and the finer flows `LIGHT_LEAD` after it."""
     n, ahead = trace.newest - DELAY, trace.newest - DELAY + LIGHT_LEAD
     heavy = _weigh(trace, n, HEAVY)
     smoothing.seen += 1
-    _follow_zero(smoothing, heavy, trace.level_weight == 0)
+    if not trace.is_cannula:  # whose zero is found before the root is taken
+        follow_zero(smoothing.zero, trace, n, heavy, breath_length)
+    zero = smoothing.zero.level
     _follow_noise(smoothing, trace)
-    smoothing.light[ahead & RING] = _weigh(trace, ahead, LIGHT) - smoothing.zero
-    smoothing.fine[ahead & RING] = _weigh(trace, ahead, FINE) - smoothing.zero
-    heavy, light = heavy - smoothing.zero, smoothing.light[n & RING]
+    smoothing.light[ahead & RING] = _weigh(trace, ahead, LIGHT) - zero
+    smoothing.fine[ahead & RING] = _weigh(trace, ahead, FINE) - zero
+    heavy, light = heavy - zero, smoothing.light[n & RING]
     _follow_pace(smoothing, heavy, light)
     smoothing.drive[n & RING] = heavy + smoothing.fast * (light - heavy)
 
@@ -92,17 +92,19 @@ def skip(smoothing: Record, trace: Record, forget: bool) -> None:
     n = trace.newest - DELAY
     smoothing.light[(n + LIGHT_LEAD) & RING] = smoothing.fine[(n + LIGHT_LEAD) & RING] = 0.0
     smoothing.drive[n & RING] = 0.0
+    smoothing.zero.cycle = 0
     if forget:
-        smoothing.mean = smoothing.zero = 0.0
-        smoothing.seen = smoothing.one_sided = 0
+        forget_zero(smoothing.zero)
+        smoothing.seen = 0
 
 
 @subkernel
 def _weigh(trace: Record, n: int, weights: Floats) -> float:
-    start, total = n - len(weights) // 2, 0.0
-    for k in range(len(weights)):
-        total += weights[k] * trace.flow[(start + k) & RING]
-    return total
+    reach = len(weights) // 2
+    total = weights[reach] * trace.flow[n & RING]
+    for k in range(1, reach + 1):
+        total += weights[reach + k] * (trace.flow[(n - k) & RING] + trace.flow[(n + k) & RING])
+    return float(total)
 
 
 @subkernel
@@ -113,19 +115,6 @@ def noise(smoothing: Record) -> float:
         heavy, light = smoothing.heavy_noise[band], smoothing.light_noise[band]
         least = min(least, smoothing.roughness[band] * (heavy + smoothing.fast * (light - heavy)))
     return float(least * (1 + (ROUGHNESS_ORDER * smoothing.stride / smoothing.seen) ** 2))
-
-
-@subkernel
-def _follow_zero(smoothing: Record, flow: float, is_belt: bool) -> None:
-    side = 1 if flow > smoothing.zero else -1
-    smoothing.one_sided = side + (smoothing.one_sided if side * smoothing.one_sided > 0 else 0)
-    lost = abs(smoothing.one_sided) > ONE_SIDED_S * WORK_HZ
-    rate = 1 / (LOST_ZERO_S * WORK_HZ) if lost else 1 / (ZERO_S * WORK_HZ)
-    if not is_belt and smoothing.seen * rate < 1:  # only a belt's zero is known at the start
-        smoothing.zero = smoothing.mean = smoothing.mean + (flow - smoothing.mean) / smoothing.seen
-    else:
-        smoothing.mean += rate * (flow - smoothing.mean)
-        smoothing.zero += rate * (smoothing.mean - smoothing.zero)
 
 
 @subkernel

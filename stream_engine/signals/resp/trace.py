@@ -28,12 +28,12 @@ USABLE, MISSING, FLAT, CLIPPED, LEAD_OFF, MOTION = range(len(GAP_REASONS) + 1)
 # A row of the log is (time, kind, value). The kinds below CHANGES are phase changes. A gap's edge
 # carries the mark that begins there, and a breath its volume.
 CHANGES = len(PHASES)
-GAP_EDGE, BREATH, LOOKS_INVERTED, LOOKS_OTHER_KIND = range(CHANGES, CHANGES + 4)
+GAP_EDGE, BREATH, LOOKS_INVERTED, LOOKS_OTHER_KIND, UNCONFIRMED = range(CHANGES, CHANGES + 5)
 LOG_ROWS = 128
 ROWS_PER_STEP = 8  # more than one sample can add
 
 
-def layout(*, floats: str = "", ints: str = "", **arrays: tuple[str, Any]) -> np.dtype[Any]:
+def layout(*, floats: str = "", ints: str = "", **arrays: tuple[Any, Any]) -> np.dtype[Any]:
     """A record type, from the names of its numbers and the (type, shape) of each array."""
     fields: list[Any] = [(name, "f8") for name in floats.split()]
     fields += [(name, "i8") for name in ints.split()]
@@ -42,7 +42,7 @@ def layout(*, floats: str = "", ints: str = "", **arrays: tuple[str, Any]) -> np
 
 TRACE = layout(
     floats="slope_weight level_weight",
-    ints="first newest lag logged",
+    ints="is_cannula is_thermistor first newest lag logged",
     raw=("f8", RING + 1),
     flow=("f8", RING + 1),
     mark=("i1", RING + 1),
@@ -51,11 +51,19 @@ TRACE = layout(
 
 
 def start_trace(trace: Record, first: int, lag: int, settings: RespSettings) -> None:
-    """A belt gives volume v. A piezo gives p with p' + 2 pi corner p = v'. Flow is v'."""
+    """A belt gives volume v, and so roughly does a thermistor. Flow is v'.
+
+    A piezo gives p with p' + 2 pi corner p = v'. Nasal pressure is flow by the time it comes here.
+    """
+    slope, level = {
+        "flow": (0.0, 1.0),
+        "nasal-pressure": (0.0, 1.0),
+        "piezo": (WORK_HZ, 2 * math.pi * settings.piezo_corner_hz),
+    }.get(settings.kind, (WORK_HZ, 0.0))
     sign = -1.0 if settings.invert else 1.0
-    level = {"flow": 1.0, "belt": 0.0, "piezo": 2 * math.pi * settings.piezo_corner_hz}
-    trace["slope_weight"] = 0.0 if settings.kind == "flow" else sign * WORK_HZ
-    trace["level_weight"] = sign * level[settings.kind]
+    trace["slope_weight"], trace["level_weight"] = sign * slope, sign * level
+    trace["is_cannula"] = settings.kind == "nasal-pressure"
+    trace["is_thermistor"] = settings.kind == "thermistor"
     trace["first"], trace["newest"], trace["lag"] = first, first - 1, lag
 
 
@@ -79,6 +87,16 @@ def extend(trace: Record, sample: float) -> None:
 def horizon(trace: Record) -> int:
     """The oldest sample at which something may still be dated."""
     return int(max(trace.newest - trace.lag, trace.first))
+
+
+@subkernel
+def limits(ring: Record, start: int, end: int) -> tuple[float, float]:
+    """The least and greatest of a stretch of samples, missing ones left out."""
+    low, high = LARGEST, -LARGEST
+    for n in range(start, end):
+        if abs(ring[n & RING]) < LARGEST:
+            low, high = min(low, ring[n & RING]), max(high, ring[n & RING])
+    return low, high
 
 
 @subkernel

@@ -6,6 +6,7 @@ from stream_adapters.simulator import Scenario, signal, truth
 
 FS = 25.0
 KINDS = ("flow", "belt", "piezo")
+SENSORS = (*KINDS, "thermistor", "nasal-pressure")
 
 
 def breathe(kind="belt", fs=FS, **scenario):

@@ -11,6 +11,7 @@ from benchmarks.detection_breaths import (
     f1,
     offline_mask,
     read_bidmc,
+    read_marsh,
 )
 
 
@@ -21,6 +22,14 @@ from benchmarks.detection_breaths import (
 def test_ends_of_inspiration_match_the_annotator(data, name, floor):
     samples, fs, _, marked = read_bidmc(data, name)
     found = detect(samples, fs)
+    assert f1(count_matches(found.breaths[:, 1], marked)) >= floor
+    assert not found.warnings
+
+
+@pytest.mark.parametrize(("name", "floor"), [("0037", 98), ("1337", 96), ("5757", 92)])
+def test_a_thermistor_gives_the_marked_ends_of_inspiration(data, name, floor):
+    samples, fs, marked = read_marsh(data, name)
+    found = detect(samples, fs, kind="thermistor")
     assert f1(count_matches(found.breaths[:, 1], marked)) >= floor
     assert not found.warnings
 

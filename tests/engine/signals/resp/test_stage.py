@@ -9,7 +9,7 @@ from benchmarks.detection_breaths import detect
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp import BreathDetector
 from stream_engine.signals.stage import APNOEA, APNOEA_S, EXP, GRID_HZ, INS, MAX_LAG_S
-from tests.engine.signals.resp.breathing import KINDS, breathe
+from tests.engine.signals.resp.breathing import SENSORS, breathe
 
 RATES = [3.5, 3.90625, 17.857, 25, 128.5]
 fault = st.tuples(
@@ -26,7 +26,7 @@ def spoilt(kind, fs, faults, rate=15):
 
 
 @settings(max_examples=40)
-@given(st.sampled_from(KINDS), st.sampled_from(RATES), faults, st.floats(0, 1e5), st.data())
+@given(st.sampled_from(SENSORS), st.sampled_from(RATES), faults, st.floats(0, 1e5), st.data())
 def test_any_chunking_gives_the_same_bits(kind, fs, faults, t0, data):
     samples = spoilt(kind, fs, faults)
     any_cuts = st.lists(st.integers(0, len(samples))).map(sorted)
@@ -38,7 +38,7 @@ def test_any_chunking_gives_the_same_bits(kind, fs, faults, t0, data):
 
 
 @settings(max_examples=60)
-@given(st.sampled_from(KINDS), st.sampled_from(RATES), faults, st.sampled_from([4, 15, 50]))
+@given(st.sampled_from(SENSORS), st.sampled_from(RATES), faults, st.sampled_from([4, 15, 50]))
 def test_reports_are_prompt_and_what_is_settled_stays(kind, fs, faults, rate):
     t0 = 10.1
     detector = BreathDetector(fs, t0, RespSettings(kind=kind))
