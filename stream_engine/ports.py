@@ -52,6 +52,16 @@ class Letter:
 
 
 @dataclass(frozen=True, slots=True)
+class Moved:
+    """A subject's origin has changed, since a clock was set or a backlog reached before it."""
+
+    start: float
+    """What it was."""
+    back_s: float
+    """What has been added to every `t`."""
+
+
+@dataclass(frozen=True, slots=True)
 class Batch:
     """What one subject produced in one step. All times in it count from `start`.
 
@@ -68,7 +78,9 @@ class Batch:
     letters: Sequence[Letter] = ()
     """Those of the events that are published."""
     late: bool = False
-    """Whether all of it lies in the past, as after a backlog. Such a batch has no status."""
+    """Whether all of it lies in the past, as after a backlog. Such a batch has no status, and
+    some of its chunks may have been handed on before."""
+    moved: Moved | None = None
 
 
 class Inbox(Protocol):
@@ -90,8 +102,17 @@ class Inbox(Protocol):
     def reject(self, subject: str, message: str) -> None:
         """Count a packet that was skipped. Notices about these are rate-limited."""
 
-    def new_person(self, subject: str) -> None:
-        """Say that what is put from now on comes from another person."""
+    def new_person(self, subject: str, arrived: float | None = None) -> None:
+        """Say that what arrives after this Unix time, or from now on, is another person's."""
+
+    def admits(self, subject: str) -> bool:
+        """Whether the subject has a place, which it is given if there is one."""
+
+    def __contains__(self, subject: str) -> bool:
+        """Whether the subject has a place."""
+
+    def secured(self) -> float:
+        """A time on the monotonic clock: all that was put before it would outlive a kill."""
 
 
 class Source(Protocol):

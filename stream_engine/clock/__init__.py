@@ -1,17 +1,27 @@
 """The one clock model for LSL, MQTT and XDF: device packets in, evenly timed chunks out.
 
-    bursts    stamps on every sample -> packets
-    stream    drops repeats and strays, and bridges steps of the sender's clock
-    pacer     restores order, and waits until a delay can be told from a loss
-    exact     stamps that agree with the declared rate are kept, and so are the samples
-    fitted    otherwise time is fitted to the sample count (line), onto an even grid (resample)
-    timeline  the output: time never goes back, and every break is a gap
+First each stream is timed, as its stamps say:
 
-Nothing here reads a clock or waits. Arrival times are passed in, and only bound the waiting.
+    bursts     stamps on every sample -> packets
+    strands    drops repeats, and tells apart the places at which a stream runs
+    pacer      restores order within one, and waits until a delay can be told from a loss
+    exact      stamps that agree with the declared rate are kept, and so are the samples
+    fitted     otherwise time is fitted to the sample count (line), onto an even grid (resample)
+    timeline   a strand's output, in which every break is a gap
+
+Then a subject's streams are placed together:
+
+    placement  which stamps to believe: live signal, a backlog, a repeat or a step of the clock
+    lane       what the receiver's clock and the other channels say about a step
+    past       the signal so far, by its coverage and in a spool
+
+`stream` does both for one stream of a file. Nothing here reads a clock or waits: times of arrival
+are passed in.
 """
 
-from stream_engine.clock.packet import SKIPPED, ClockNotice, Output, Packet, rate_problem
-from stream_engine.clock.stream import MAX_STAMP_S, StreamClock
+from stream_engine.clock.packet import SKIPPED, ClockNotice, Output, Packet, Stamped, rate_problem
+from stream_engine.clock.strands import MAX_STAMP_S
+from stream_engine.clock.stream import StreamClock
 
 __all__ = [
     "MAX_STAMP_S",
@@ -19,6 +29,7 @@ __all__ = [
     "ClockNotice",
     "Output",
     "Packet",
+    "Stamped",
     "StreamClock",
     "rate_problem",
 ]

@@ -29,6 +29,10 @@ class ExactTiming:
     def period(self) -> float:
         return 1 / self.fs
 
+    def trust_as(self, other: "ExactTiming") -> None:
+        """Count what the same sender's stamps have shown elsewhere."""
+        self._agreed, self._worst_s = other._agreed, other._worst_s
+
     def following(self, held: Sequence[Packet]) -> int:
         """How many packets, from the first, continue the stream for certain."""
         if self.line is None:
@@ -69,7 +73,7 @@ class ExactTiming:
             if self.line is not None and not (clear and (proven or holes or on_grid)):
                 return False
         if step_s < 0:
-            self._timeline.step_back(-step_s)
+            self._timeline.allow_overlap()
         self.line, self.count = Line(0, head.start(period), period), 0
         self._agreed -= 1  # this packet will agree by definition
         return True

@@ -34,7 +34,7 @@ class Pacer:
     """The packets of one declared rate and one unbroken sender's clock."""
 
     def __init__(self, timeline: Timeline, declared_fs: float, reorder_s: float) -> None:
-        self._timeline, self.declared_fs, self._reorder_s = timeline, declared_fs, reorder_s
+        self.timeline, self.declared_fs, self._reorder_s = timeline, declared_fs, reorder_s
         self.held: list[Packet] = []
         self.last: Packet | None = None
         """The packet that was released last."""
@@ -52,11 +52,24 @@ class Pacer:
         return 1 / self.declared_fs if self.declared_fs else 0.0
 
     @property
-    def next_t(self) -> float | None:
-        """When the sample after the released ones was taken."""
-        if self._timing is not None and self._timing.line is not None:
-            return self._timing.line.at(self._timing.count)
-        return self.last.end(self.period) if self.last else None
+    def is_exact(self) -> bool:
+        return isinstance(self._timing, ExactTiming) and self.last is not None
+
+    @property
+    def is_fitted(self) -> bool:
+        return not isinstance(self._timing, ExactTiming)
+
+    @property
+    def newest(self) -> Packet | None:
+        return self.held[-1] if self.held else self.last
+
+    @property
+    def heard(self) -> float:
+        return self.newest.arrival if self.newest else -math.inf
+
+    def trust_as(self, other: "Pacer") -> None:
+        if isinstance(self._timing, ExactTiming) and isinstance(other._timing, ExactTiming):
+            self._timing.trust_as(other._timing)
 
     def push(self, packet: Packet) -> None:
         insort(self.held, packet, key=attrgetter("t"))
@@ -94,13 +107,13 @@ class Pacer:
         timing.release(self._take(count))
         if isinstance(timing, FittedTiming) and timing.rate_changed:
             timing.close()
-            self._timeline.tell("rate_changed", "the sampling rate changed; measuring it again")
-            self._timeline.mark_break()
+            self.timeline.tell("rate_changed", "the sampling rate changed; measuring it again")
+            self.timeline.mark_break()
             self._timing = None
 
     def _take(self, count: int) -> list[Packet]:
         taken, self.held = self.held[:count], self.held[count:]
-        self.last = taken[-1]
+        self.last = self.timeline.packet = taken[-1]
         return taken
 
     def _window(self, span_s: float) -> list[Packet]:
@@ -134,12 +147,12 @@ class Pacer:
         self._timing = None
         self._exact_before = timing if timing.line else None
         if drifting and timing.count / timing.fs >= SETTLE_S:
-            self._begin_fit(timing.fs, Line(0, self._timeline.end, timing.period), EXACT_S / 2)
+            self._begin_fit(timing.fs, Line(0, self.timeline.end, timing.period), EXACT_S / 2)
         elif not self._refusing:
             message = (
                 f"its stamps are uneven, so its clock is measured first ({START_S:g} s at most)"
             )
-            self._timeline.tell("measuring_clock", message, "info")
+            self.timeline.tell("measuring_clock", message, "info")
 
     def _settle(self, final: bool) -> bool:
         """Measure the rate and begin a fit, or drop what cannot be timed. False to wait on."""
@@ -161,7 +174,7 @@ class Pacer:
             if not declared or abs(declared * period - 1) >= NOTED_RATE_ERROR:
                 claim = f"declares {declared:g} Hz" if declared else "declares no rate"
                 message = f"{claim} and delivers about {1 / period:.4g} Hz; following that"
-                self._timeline.tell("rate_measured", message, "info")
+                self.timeline.tell("rate_measured", message, "info")
             late = Line(0, window[0].t, period).lateness(window, 0)
             line = Line(0, window[0].t + min(late), period)
             self._begin_fit(declared or float(f"{1 / period:.3g}"), line, jitter_of(late))
@@ -170,15 +183,15 @@ class Pacer:
     def _begin_fit(self, fs: float, line: Line, jitter_s: float) -> None:
         exact, self._exact_before = self._exact_before, None
         packet_s = len(self.held[0].samples) * line.period
-        joined = abs(line.t - self._timeline.end) < smallest_gap(packet_s, jitter_s)
+        joined = abs(line.t - self.timeline.end) < smallest_gap(packet_s, jitter_s)
         before = exact.last_samples if exact and joined else None
         if before is None:
-            self._timeline.mark_break(1 / fs)
-        self._timing = FittedTiming(self._timeline, fs, line, jitter_s, before)
+            self.timeline.mark_break(1 / fs)
+        self._timing = FittedTiming(self.timeline, fs, line, jitter_s, before)
 
     def _rate_problem(self, fs: float) -> str | None:
         if not self.declared_fs:
-            return rate_problem(self._timeline.channel, float(f"{fs:.3g}"))
+            return rate_problem(self.timeline.channel, float(f"{fs:.3g}"))
         if abs(fs / self.declared_fs - 1) <= MAX_RATE_ERROR:
             return None
         return (
@@ -190,8 +203,8 @@ class Pacer:
         self._take(len(window))
         self._exact_before = None
         if not self._refusing:
-            message = f"{self._timeline.name} is left out: {problem}"
-            self._timeline.note(ClockNotice("unusable_rate", message, "error"))
+            message = f"{self.timeline.name} is left out: {problem}"
+            self.timeline.note(ClockNotice("unusable_rate", message, "error"))
         self._refusing = True
         if self.declared_fs:
-            self._timing = ExactTiming(self._timeline, self.declared_fs)
+            self._timing = ExactTiming(self.timeline, self.declared_fs)

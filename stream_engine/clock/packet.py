@@ -1,5 +1,6 @@
 """What goes into a clock, and what comes out beside chunks."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,8 +25,10 @@ class Packet:
     """Whether `t` is the last sample's time rather than the first's."""
     arrival: float = 0.0
     """On any steady clock. It decides how long to wait, never what a sample's time is."""
-    resent: bool = False
-    """Whether the transport says that it may have delivered this before."""
+    arrived: float = math.nan
+    """The Unix time at which it first reached the service."""
+    lead_s: float = math.nan
+    """How far its stream was then ahead of the subject's others, if they came alongside."""
 
     @property
     def anchor(self) -> int:
@@ -40,11 +43,30 @@ class Packet:
         return self.t + (len(self.samples) - self.anchor) * period
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Stamped(Chunk):
+    """A chunk at the time that its stamps say, with what its last packet knew of its arrival."""
+
+    arrived: float = math.nan
+    lead_s: float = math.nan
+    alone: bool = False
+    """Whether it is one packet that no others came beside."""
+
+    @property
+    def delay_s(self) -> float:
+        return self.arrived - self.t_end
+
+    def agrees_within(self, tolerance_s: float) -> bool:
+        """Whether it arrived so soon after its last sample that the stamps must be true."""
+        return -tolerance_s / 5 <= self.delay_s <= tolerance_s
+
+
 @dataclass(frozen=True, slots=True)
 class ClockNotice:
     code: str
     message: str
     level: Level = "warning"
+    channel: Channel | None = None
 
 
 SKIPPED = "packet_skipped"  # the code of the notice that stands for one unusable packet

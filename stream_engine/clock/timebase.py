@@ -2,7 +2,7 @@
 
 import math
 
-from stream_engine.clock import MAX_STAMP_S
+from stream_engine.clock.strands import MAX_STAMP_S
 
 UNIX = "Unix time"
 UPTIME = "seconds since a start-up, as LSL time is"

@@ -16,6 +16,7 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
+from stream_engine.clock import Stamped
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk, Level, Notice
 from stream_engine.ports import Batch, Sink, Source
@@ -25,7 +26,7 @@ from stream_engine.service.ledger import Storage, unstored_letters
 from stream_engine.service.limits import Limits
 from stream_engine.service.outlet import Outlet
 from stream_engine.service.rules import Rule
-from stream_engine.service.subject import Subject
+from stream_engine.service.subject import Subject, needed_channels
 from stream_engine.settings import Settings
 
 T = TypeVar("T")
@@ -40,12 +41,19 @@ SOURCES_GRACE_S = 10.0  # to hand over what they hold
 SINKS_GRACE_S = 30.0  # to deliver what they hold
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Seat:
     """A subject's two halves."""
 
     intake: Intake
     subject: Subject
+    is_working: bool = False
+
+    @property
+    def secured(self) -> float:
+        """All that was put before this moment would outlive a kill."""
+        is_idle = not self.is_working and self.subject.wake_at == math.inf
+        return self.intake.waiting_since if is_idle else self.subject.secured
 
 
 class Service:
@@ -61,10 +69,14 @@ class Service:
     ) -> None:
         self.warmed_up = asyncio.Event()
         """Set once the kernels are loaded. Samples that come sooner wait in their queues."""
-        self._new_subject = partial(
-            Subject, settings=settings or Settings(), storage=storage, rules=rules
-        )
+        self.lost: list[str] = []
+        """The subjects that were closed with results that could not be stored."""
+        settings, self._storage = settings or Settings(), storage
         self._limits = limits or Limits()
+        self._needs = needed_channels(settings)
+        self._new_subject = partial(
+            Subject, settings=settings, limits=self._limits, storage=storage, rules=rules
+        )
         self._seats: dict[str, _Seat] = {}
         self._line: dict[str, _Seat] = {}
         self._leaving: list[_Seat] = []
@@ -86,6 +98,7 @@ class Service:
             asyncio.create_task(self._keep_running(outlet.name, partial(sink.run, outlet)))
             for sink, outlet in zip(sinks, self._outlets, strict=True)
         ]
+        self._seat_unfinished()
         work, clock = asyncio.create_task(self._work()), asyncio.create_task(self._keep_time())
         inputs = [
             asyncio.create_task(self._keep_running(type(s).__name__, partial(s.run, self)))
@@ -100,7 +113,8 @@ class Service:
             await _end(inputs, cancel_after_s=0)
             clock.cancel()
             self._closing = True
-            self._line |= self._seats
+            for seat in list(self._seats.values()):
+                self._retire(seat)
             self._work_waits.set()
             try:
                 await work
@@ -123,6 +137,10 @@ class Service:
             return
         if (seat := self._seat(subject, has_signal=True)) is None:
             return
+        if not isinstance(chunk, Stamped):
+            chunk = Stamped(
+                chunk.channel, chunk.t, chunk.fs, chunk.samples, chunk.uncertainty_s, time.time()
+            )
         share = self._limits.queue_samples // len(self._seats)
         while not seat.intake.make_room(chunk.channel, share):
             self._queue(seat, time.monotonic())
@@ -140,6 +158,8 @@ class Service:
                 raise
             finally:
                 self._held_up -= 1
+            if (seat := self._seat(subject, has_signal=True)) is None:
+                return
         now = time.monotonic()
         seat.intake.add(chunk, now)
         self._queue(seat, now)
@@ -152,7 +172,7 @@ class Service:
         level: Level = "warning",
         channel: Channel | None = None,
     ) -> None:
-        known = subject in self._seats or not self._closing
+        known = not self._closing
         if subject and known and (seat := self._seat(subject)):
             seat.intake.notify(code, message, level, channel)
             self._queue(seat, time.monotonic())
@@ -164,20 +184,41 @@ class Service:
         if not subject:
             self._refused += 1
             self._repeat("", "malformed", f"{message} ({self._refused} skipped so far)")
-        elif seat := self._seat(subject):
+        elif not self._closing and (seat := self._seat(subject)):
             seat.intake.malformed += 1
             count = seat.intake.malformed
             self._repeat(subject, "malformed", f"{message} ({count} skipped so far)")
 
-    def new_person(self, subject: str) -> None:
-        self.notify(subject, "new_person", "a new person is on these sensors", "info")
+    def new_person(self, subject: str, arrived: float | None = None) -> None:
+        if not self._closing and (seat := self._seat(subject)):
+            message = "a new person is on these sensors: what follows is kept and analysed apart"
+            seat.intake.notify("new_person", message, "info", None)
+            seat.subject.successor = arrived or time.time()
+            self._retire(seat)
+
+    def admits(self, subject: str) -> bool:
+        return self._seat(subject, has_signal=True) is not None
+
+    def __contains__(self, subject: str) -> bool:
+        return subject in self._seats
+
+    def secured(self) -> float:
+        times = [seat.secured for seat in self._seats.values()]
+        return min([time.monotonic(), *times, *(seat.subject.secured for seat in self._leaving)])
+
+    def _seat_unfinished(self) -> None:
+        for name in self._storage.unfinished() if self._storage else ():
+            if seat := self._seat(name):
+                seat.subject.is_unfinished = True
+                self._line[name] = seat
 
     def _seat(self, name: str, *, has_signal: bool = False) -> _Seat | None:
         if seat := self._seats.get(name):
             return seat
         if len(self._seats) >= self._limits.max_subjects:
-            # A name that has only ever sent rubbish must not keep a real subject out.
-            idle = (seat for seat in self._seats.values() if not seat.intake.has_signal)
+            # A name that has sent only rubbish, or next to nothing, must not keep a subject out.
+            now = time.monotonic()
+            idle = (seat for seat in self._seats.values() if seat.intake.may_yield(now))
             if not (has_signal and (leaver := next(idle, None))):
                 self._refused += 1
                 message = (
@@ -187,22 +228,21 @@ class Service:
                 self._repeat("", "too_many_subjects", message)
                 return None
             self._retire(leaver)
-        seat = _Seat(Intake(self._limits.stall_s, time.monotonic()), self._new_subject(name))
+        intake = Intake(self._limits.stall_s, time.monotonic(), self._needs)
+        seat = _Seat(intake, self._new_subject(name))
         self._seats[name] = seat
         return seat
 
-    def _unseat(self, seat: _Seat) -> None:
+    def _retire(self, seat: _Seat) -> None:
+        """Free its place now, and give it turns until it is closed."""
         del self._seats[seat.subject.name]
         self._line.pop(seat.subject.name, None)
-
-    def _retire(self, seat: _Seat) -> None:
-        """Free its place now, and give it a last turn."""
-        self._unseat(seat)
         self._leaving.append(seat)
         self._work_waits.set()
 
     def _queue(self, seat: _Seat, now: float) -> None:
-        if self._closing or seat.intake.is_due(now):
+        wakes = now >= seat.subject.wake_at and not seat.intake.is_holding(now)
+        if seat.intake.is_due(now) or wakes:
             self._line[seat.subject.name] = seat
             self._work_waits.set()
 
@@ -218,18 +258,18 @@ class Service:
         while self._line or self._leaving or not self._closing:
             self._work_waits.clear()
             turns = self._next_round()
-            hurried = bool(turns and (self._line or self._held_up or self._closing))
+            is_behind = bool(self._line)
             next_round_at = time.monotonic() + GATHER_S
+            held_up = self._held_up
             if turns:
                 self._room.set()
-                batches = await self._on_worker(partial(_take_turns, turns))
-                for (subject, _), batch in zip(turns, batches, strict=True):
-                    self._hand_on(batch)
-                    if seat := self._seats.get(subject.name):
-                        crowded = len(self._seats) >= CROWD
-                        seat.intake.calm_until = subject.calm_until if crowded else None
-                    if batch.letters:
-                        unfinished[subject.name] = subject
+                results = await self._on_worker(partial(_take_turns, turns))
+                for (seat, _), batches in zip(turns, results, strict=True):
+                    self._after_turn(seat, batches)
+                    if batches[-1].letters:
+                        unfinished[seat.subject.name] = seat.subject
+            is_rerunning = any(seat.subject.wake_at <= turn.now for seat, turn in turns)
+            hurried = bool(turns and (is_behind or held_up or is_rerunning or self._leaving))
             if hurried:
                 continue
             if unfinished and len(self._line) < ROUND_SUBJECTS:
@@ -256,18 +296,33 @@ class Service:
             self.notify("", "compiled", "compiled; later starts are quick", "info")
         self.warmed_up.set()
 
-    def _next_round(self) -> list[tuple[Subject, Turn]]:
-        turns = [(seat.subject, seat.intake.take(1, closing=True)) for seat in self._leaving]
-        self._leaving.clear()
-        for name, seat in list(islice(self._line.items(), ROUND_SUBJECTS)):
-            turn = seat.intake.take(self._governor.factor, closing=self._closing)
-            turns.append((seat.subject, turn))
-            del self._line[name]
-            if turn.last:
-                self._unseat(seat)
-            elif seat.intake.size:
-                self._line[name] = seat
+    def _next_round(self) -> list[tuple[_Seat, Turn]]:
+        now, factor = time.monotonic(), self._governor.factor
+        # A name's earlier seat must close its store before the next one may open it.
+        leaving = {seat.subject.name: seat for seat in reversed(self._leaving)}
+        closing = list(leaving.values())[-ROUND_SUBJECTS:]
+        turns = [(seat, seat.intake.take(factor, now, closing=True)) for seat in closing]
+        ready = (seat for name, seat in self._line.items() if name not in leaving)
+        for seat in list(islice(ready, ROUND_SUBJECTS)):
+            turns.append((seat, seat.intake.take(factor, now, closing=False)))
+            del self._line[seat.subject.name]
+            if seat.intake.size:
+                self._line[seat.subject.name] = seat
+        for seat, _ in turns:
+            seat.is_working = True
         return turns
+
+    def _after_turn(self, seat: _Seat, batches: Sequence[Batch]) -> None:
+        subject, seat.is_working = seat.subject, False
+        for batch in batches:
+            self._hand_on(batch)
+        if subject.is_closed:
+            self._leaving.remove(seat)
+            self.lost += [subject.name] * subject.has_lost_rows
+        elif self._seats.get(subject.name) is seat:
+            seat.intake.calm_until = subject.calm_until if len(self._seats) >= CROWD else None
+            if subject.wake_at <= time.monotonic():
+                self._line[subject.name] = seat
 
     def _on_worker(self, job: Callable[[], T]) -> Awaitable[T]:
         return asyncio.get_running_loop().run_in_executor(self._worker, job)
@@ -330,8 +385,8 @@ class Service:
             await asyncio.sleep(RESTART_S)
 
 
-def _take_turns(turns: Sequence[tuple[Subject, Turn]]) -> list[Batch]:
-    return [subject.take(turn) for subject, turn in turns]
+def _take_turns(turns: Sequence[tuple[_Seat, Turn]]) -> list[list[Batch]]:
+    return [seat.subject.take(turn) for seat, turn in turns]
 
 
 def _work_ahead(unfinished: dict[str, Subject]) -> None:

@@ -1,4 +1,4 @@
-"""What bounds the service's memory and patience. None of it changes a result's value."""
+"""What bounds the service's memory, disk and patience."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -19,6 +19,9 @@ class Limits(Checked):
     sink_queue_samples: Annotated[
         int, "Samples that may wait for each output, with their results", Range(1000, 2**32)
     ] = 8_000_000
+    backlog_s: Annotated[
+        float, "How old a backlog may be; this much signal is kept on disk", Range(0, 604_800)
+    ] = 93_600.0
     stall_s: Annotated[float, "Silence after which a channel is stalled", Range(0.1, 3600)] = 5.0
     retire_s: Annotated[
         float, "Silence after which a subject is closed until it returns", Range(0.1, 604_800)

@@ -1,94 +1,169 @@
-"""From packets to the service's inbox: each subject's clocks, and checks between its streams."""
+"""From packets to the service's inbox: each subject's streams timed, and their arrival noted."""
 
 import asyncio
+import math
+import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats
-from stream_engine.clock import MAX_STAMP_S, SKIPPED, Output, Packet, StreamClock
+from stream_engine.clock import MAX_STAMP_S, SKIPPED, Output, Packet, Stamped
 from stream_engine.clock.settings import ClockSettings
+from stream_engine.clock.strands import Strands
 from stream_engine.clock.timebase import UNIX, time_base
+from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
+from stream_engine.intervals import IntervalTrain
 from stream_engine.ports import Inbox
 from stream_engine.signals.stage import CHANNEL_NAMES
 
 TICK_S = 0.25
 FAR_APART_S = 600.0  # streams that begin further apart than this have a wrongly set clock
+LEADS_REMEMBERED = 5  # their median passes over a packet that came out of order
+ALONE_S = 4.0  # a stream that has sent this much since any other did is not beside them
+CLOCK_SET_S = 0.1  # the receiver's own clock has been set if it moves by more
+TRAIN_REACH_S = 10.0  # intervals from further behind a train's newest beat are a backlog
 _NOTHING = np.empty(0)
 
 
 @dataclass(slots=True)
-class _Span:
-    """The stamps that one stream has had, and when the last of them arrived."""
+class _Stream:
+    """What one channel has lately sent."""
 
     first: float
-    last: float
-    arrival: float
+    end: float = math.nan
+    packet_s: float = 0.0
+    arrival: float = 0.0
+    alone_s: float = 0.0
+    """Signal that it has sent since any other channel did."""
+    leads: deque[float] = field(default_factory=lambda: deque(maxlen=LEADS_REMEMBERED))
 
 
 class _Subject:
-    def __init__(self, reorder_s: float) -> None:
-        self.clocks: dict[Channel, StreamClock] = {}
-        self.spans: dict[Channel, _Span] = {}
+    def __init__(self) -> None:
+        self.strands: dict[Channel, Strands] = {}
+        self.streams: dict[Channel, _Stream] = {}
+        self.trains: deque[IntervalTrain] = deque(maxlen=2)
+        self.stamp_error_s = 0.0
         self.said: set[tuple[Channel, str]] = set()
-        self._reorder_s = reorder_s
+        self._last: _Stream | None = None
 
-    def clock(self, channel: Channel) -> StreamClock:
-        if channel not in self.clocks:
-            self.clocks[channel] = StreamClock(
-                channel,
-                reorder_s=self._reorder_s,
-                offsets=lambda: [clock.offset_s for clock in self.clocks.values()],
-            )
-        return self.clocks[channel]
+    def lead_s(self, channel: Channel, packet: Packet) -> float:
+        """Note a packet, and give how far its stream is ahead of the one that came before it."""
+        stream, other = self.streams.get(channel), self._last
+        if stream is None or not packet.fs:
+            return math.nan
+        stream.end, stream.packet_s = packet.end(1 / packet.fs), len(packet.samples) / packet.fs
+        stream.alone_s, self._last = stream.alone_s + stream.packet_s, stream
+        if other is not None and other is not stream:
+            stream.alone_s = 0.0
+            stream.leads.append(stream.end - other.end - min(stream.packet_s, other.packet_s) / 2)
+        if stream.alone_s > ALONE_S:
+            stream.leads.clear()
+        return sorted(stream.leads)[len(stream.leads) // 2] if stream.leads else math.nan
 
 
 class Relay:
-    """Push to it, which never waits, and then await `deliver`, which may."""
+    """Push to it, which never waits, and then await `deliver`, which may.
+
+    Arrivals are on the monotonic clock.
+    """
 
     def __init__(self, inbox: Inbox, settings: ClockSettings) -> None:
         self._inbox, self._settings = inbox, settings
         self._subjects: dict[str, _Subject] = {}
-        self._ready: deque[tuple[str, Chunk]] = deque()
+        self._ready: deque[tuple[str, Chunk | float]] = deque()
+        """Chunks, and the Unix times at which a new person came."""
         self._delivering = asyncio.Lock()
+        self._epoch = time.time() - time.monotonic()
 
-    def __len__(self) -> int:
-        return len(self._subjects)
+    @property
+    def held_since(self) -> float:
+        """Everything that arrived before this has been handed to the inbox."""
+        if self._ready or self._delivering.locked():
+            return -math.inf
+        strands = (each for subject in self._subjects.values() for each in subject.strands.values())
+        return min((each.held_since for each in strands), default=math.inf)
 
-    def __contains__(self, subject: str) -> bool:
-        return subject in self._subjects
+    def unix_time(self, arrival: float) -> float:
+        return self._epoch + arrival
 
     def push(self, subject: str, channel: Channel, packet: Packet) -> None:
         packet.t -= self._settings.delay_s(channel)
-        if clock := self._clock_for(subject, channel, packet.t, packet.arrival):
-            self._collect(subject, channel, clock.push(packet))
-            self._show_life(subject, channel, clock)
+        if self._is_usable(subject, channel, packet.t, packet.arrival):
+            strands = self._strands(subject, channel)
+            self._collect(subject, channel, strands.push(packet))
+            self._show_life(subject, channel, strands)
 
     def push_stamped(
         self, subject: str, channel: Channel, stamps: Floats, samples: Floats, arrival: float
     ) -> None:
         stamps = stamps - self._settings.delay_s(channel)
-        if clock := self._clock_for(subject, channel, float(stamps[0]), arrival):
-            self._collect(subject, channel, clock.push_stamped(stamps, samples, arrival))
-            self._show_life(subject, channel, clock)
+        if self._is_usable(subject, channel, float(stamps[0]), arrival):
+            strands = self._strands(subject, channel)
+            self._collect(subject, channel, strands.push_stamped(stamps, samples, arrival))
+            self._show_life(subject, channel, strands)
+
+    def push_intervals(
+        self,
+        subject: str,
+        t: float | None,
+        rr_ms: ArrayLike,
+        arrival: float,
+        stamp_error_s: float = 0.0,
+        arrived: float | None = None,
+    ) -> None:
+        """Take beat intervals, the first of which opens at `t`, or else at the last beat."""
+        known = self._subject(subject)
+        trains = known.trains
+        if stamp_error_s != known.stamp_error_s:
+            known.stamp_error_s = stamp_error_s
+            trains.clear()
+        if t is not None:
+            t -= self._settings.delay_s("ecg")
+            if not self._is_usable(subject, "rr", t, arrival):
+                return
+        begun = [train for train in trains if t is None or t > train.t - TRAIN_REACH_S]
+        train = max(begun, key=lambda train: train.t, default=None) or IntervalTrain(stamp_error_s)
+        try:
+            chunks = train.push(t, rr_ms)
+        except InputError as error:
+            self._inbox.reject(subject, str(error))
+            return
+        if train in trains:
+            trains.remove(train)
+        trains.append(train)
+        arrived = arrived or self.unix_time(arrival)
+        self._ready += (
+            (subject, Stamped(c.channel, c.t, c.fs, c.samples, c.uncertainty_s, arrived))
+            for c in chunks
+        )
 
     def declare(self, subject: str, channel: Channel, fs: float) -> None:
         """Begin a stream of this declared rate for `push_stamped`."""
-        self._collect(subject, channel, self._subject(subject).clock(channel).redeclare(fs))
+        self._collect(subject, channel, self._strands(subject, channel).redeclare(fs))
+
+    def new_person(self, subject: str, arrived: float) -> None:
+        """Tell the inbox so, after all that came before this Unix time."""
+        if subject in self._subjects:
+            self._each_stream(subject, Strands.finish)
+            del self._subjects[subject]
+        self._ready.append((subject, arrived))
 
     def tick(self, now: float) -> None:
         """Release what has waited long enough. Call it only when no input is waiting."""
+        if abs((epoch := time.time() - time.monotonic()) - self._epoch) > CLOCK_SET_S:
+            self._epoch = epoch
         for name in self._subjects:
-            self._each_clock(name, lambda clock: clock.tick(now))
+            self._each_stream(name, lambda strands: strands.tick(now))
 
-    def forget_silent(self, since: float) -> None:
-        for name, subject in list(self._subjects.items()):
-            if all(span.arrival < since for span in subject.spans.values()):
-                self._each_clock(name, StreamClock.finish)
-                del self._subjects[name]
+    def keep_only(self, is_wanted: Callable[[str], bool]) -> None:
+        self._subjects = {name: each for name, each in self._subjects.items() if is_wanted(name)}
 
     def mismatch(self, subject: str, channel: Channel, message: str) -> None:
         """Report a problem of the time base, once."""
@@ -100,72 +175,75 @@ class Relay:
     async def deliver(self) -> None:
         async with self._delivering:
             while self._ready:
-                await self._inbox.put(*self._ready.popleft(), wait=True)
+                subject, item = self._ready.popleft()
+                if isinstance(item, Chunk):
+                    await self._inbox.put(subject, item, wait=True)
+                else:
+                    self._inbox.new_person(subject, item)
 
     async def finish(self) -> None:
         for name in self._subjects:
-            self._each_clock(name, StreamClock.finish)
+            self._each_stream(name, Strands.finish)
         await self.deliver()
 
     def _subject(self, name: str) -> _Subject:
-        if name not in self._subjects:
-            self._subjects[name] = _Subject(self._settings.reorder_s)
-        return self._subjects[name]
+        return self._subjects.get(name) or self._subjects.setdefault(name, _Subject())
 
-    def _clock_for(self, name: str, channel: Channel, t: float, now: float) -> StreamClock | None:
-        """The stream's clock, unless this stamp is in a time base that cannot be used."""
+    def _strands(self, name: str, channel: Channel) -> Strands:
         subject = self._subject(name)
-        if problem := self._wrong_base(subject, channel, t):
+        if channel not in subject.strands:
+            witness = partial(self._witness, subject, channel)
+            subject.strands[channel] = Strands(
+                channel, reorder_s=self._settings.reorder_s, witness=witness
+            )
+        return subject.strands[channel]
+
+    def _witness(self, subject: _Subject, channel: Channel, packet: Packet) -> None:
+        if math.isnan(packet.arrived):
+            packet.arrived = self.unix_time(packet.arrival)
+        packet.lead_s = subject.lead_s(channel, packet)
+
+    def _is_usable(self, name: str, channel: Channel, t: float, now: float) -> bool:
+        """Whether this stamp is in seconds. The first of a stream is compared with the others'."""
+        subject = self._subject(name)
+        if not abs(t) < MAX_STAMP_S:
+            problem = (
+                f"time base mismatch: {CHANNEL_NAMES[channel]} is stamped in {time_base(t)}. "
+                "Stamp every stream in Unix seconds"
+            )
             self.mismatch(name, channel, problem)
             self._inbox.reject(name, problem)
-            return None
-        clock = subject.clock(channel)
-        if span := subject.spans.get(channel):
-            span.last, span.arrival = t, now
-        else:
+            return False
+        if channel not in subject.streams:
             self._compare_start(name, channel, t, now)
-            subject.spans[channel] = _Span(t, t, now)
-        return clock
-
-    def _wrong_base(self, subject: _Subject, channel: Channel, t: float) -> str | None:
-        if abs(t) < MAX_STAMP_S and channel in subject.spans:
-            return None  # from here on a change of base is a step of the clock
-        base = time_base(t)
-        opening = f"time base mismatch: {CHANNEL_NAMES[channel]} is stamped in {base}"
-        cure = "Stamp every stream in Unix seconds"
-        others = {c: span for c, span in subject.spans.items() if c != channel}
-        bases = {time_base(s) for span in others.values() for s in (span.first, span.last)}
-        if others and base not in bases:
-            other, span = next(iter(others.items()))
-            return f"{opening}, and {CHANNEL_NAMES[other]} in {time_base(span.first)}. {cure}"
-        return None if abs(t) < MAX_STAMP_S else f"{opening}. {cure}"
+            subject.streams[channel] = _Stream(t, t)
+        subject.streams[channel].arrival = now
+        return True
 
     def _compare_start(self, name: str, channel: Channel, t: float, now: float) -> None:
-        subject, signal = self._subjects[name], CHANNEL_NAMES[channel]
-        if not subject.spans and time_base(t) != UNIX:
+        streams, signal = self._subjects[name].streams, CHANNEL_NAMES[channel]
+        if time_base(t) != UNIX and all(time_base(s.first) == UNIX for s in streams.values()):
             message = (
-                f"{signal} is stamped in {time_base(t)}, not in Unix time: times of day will be "
-                "wrong, and a stream on another time base cannot be matched with it"
+                f"{signal} is stamped in {time_base(t)}, not in Unix time: until its clock is "
+                "set, times of day are wrong, and it cannot be matched with a stream in Unix time"
             )
             self.mismatch(name, channel, message)
-        for other, span in subject.spans.items():
-            offset_s = subject.clocks[other].offset_s
-            if offset_s and abs(t - span.last) < FAR_APART_S < abs(offset_s):
-                subject.clocks[channel].offset_s = offset_s  # one device, whose clock was reset
-            elif (
-                apart_s := max(span.first - t, t - span.last - (now - span.arrival))
-            ) > FAR_APART_S:
+            return
+        for other, stream in streams.items():
+            ahead_s = t - stream.end - (now - stream.arrival)
+            apart_s = min(max(stream.first - t, ahead_s), abs(t - stream.end))
+            if apart_s > FAR_APART_S and time_base(t) == time_base(stream.end):
                 message = (
                     f"time base mismatch: the stamps of {signal} and {CHANNEL_NAMES[other]} are "
                     f"{apart_s:.0f} s apart. Check both senders' clocks and time zones"
                 )
                 self.mismatch(name, channel, message)
 
-    def _each_clock(self, name: str, step: Callable[[StreamClock], list[Output]]) -> None:
-        for channel, clock in self._subjects[name].clocks.items():
-            self._collect(name, channel, step(clock))
+    def _each_stream(self, name: str, step: Callable[[Strands], list[Output]]) -> None:
+        for channel, strands in self._subjects[name].strands.items():
+            self._collect(name, channel, step(strands))
 
-    def _collect(self, subject: str, channel: Channel, outputs: list[Output]) -> None:
+    def _collect(self, subject: str, channel: Channel, outputs: Iterable[Output]) -> None:
         for output in outputs:
             if isinstance(output, Chunk):
                 self._ready.append((subject, output))
@@ -174,7 +252,7 @@ class Relay:
             else:
                 self._inbox.notify(subject, output.code, output.message, output.level, channel)
 
-    def _show_life(self, subject: str, channel: Channel, clock: StreamClock) -> None:
+    def _show_life(self, subject: str, channel: Channel, strands: Strands) -> None:
         """An empty chunk tells the service that a stream which is being held has not stalled."""
-        if (held := clock.oldest_held) is not None:
-            self._ready.append((subject, Chunk(channel, held.t, held.fs or 1.0, _NOTHING)))
+        if strands.is_holding:
+            self._ready.append((subject, Chunk(channel, 0.0, 1.0, _NOTHING)))

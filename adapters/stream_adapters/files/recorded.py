@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adapters.files.edf import EdfReader
-from stream_adapters.files.edf_header import EdfHeader
-from stream_adapters.files.reader import Signal
+from stream_adapters.files.edf_header import EdfHeader, EdfSignal
+from stream_adapters.files.reader import WHOLE, Reader, Signal, Span
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
 MISSING = -32768
 MAX_RATE_ROUNDING = 0.01  # far more than a header ever needs, and less than any resampling
-LABELS: dict[Channel, str] = {"ecg": "ECG", "resp": "Resp", "pressure": "ABP"}
+LABELS: dict[Channel, str] = {"ecg": "ECG", "resp": "Resp", "pressure": "ABP", "rr": "RR train"}
 
 _NUMBER = r"(-?\d+\.?\d*(?:e[+-]\d+)?)"
 
@@ -37,7 +37,7 @@ def subject_start(header: EdfHeader) -> float | None:
     """The start that a recorded file notes; None for any other, or one resampled since."""
     noted = re.search(f" cardioresp start={_NUMBER}$", header.recording)
     is_intact = all(
-        (timing := _timing(s.transducer))
+        (timing := signal_timing(s))
         and math.isclose(timing[1] * header.record_s, s.per_record, rel_tol=MAX_RATE_ROUNDING)
         for s in header.signals
         if not s.is_annotations
@@ -50,8 +50,9 @@ def timing_note(t: float, fs: float) -> str:
     return f"t={float(t)!r} fs={float(fs)!r}"
 
 
-def _timing(transducer: str) -> tuple[float, float] | None:
-    noted = re.fullmatch(f"t={_NUMBER} fs={_NUMBER}", transducer)
+def signal_timing(signal: EdfSignal) -> tuple[float, float] | None:
+    """The time of its first sample and its rate, if they are noted."""
+    noted = re.fullmatch(f"t={_NUMBER} fs={_NUMBER}", signal.transducer)
     return (float(noted[1]), float(noted[2])) if noted and float(noted[2]) > 0 else None
 
 
@@ -86,7 +87,7 @@ class _Part(NamedTuple):
             yield Chunk(role, self.t + int(first + a) / self.fs, self.fs, samples[a:b])
 
 
-class RecordedReader:
+class RecordedReader(Reader):
     def __init__(self, paths: Sequence[Path]) -> None:
         self.warnings: list[str] = []
         self.start: float | None = None
@@ -100,22 +101,26 @@ class RecordedReader:
             self.warnings += [f"{path.name}: {warning}" for warning in file.warnings]
             self.start = subject_start(file.header)
             for column, signal in enumerate(file.header.signals):
-                if timing := _timing(signal.transducer):
+                if timing := signal_timing(signal):
                     parts.setdefault(signal.label, []).append(_Part(file, column, *timing))
         self._parts = [found for found in parts.values() if found]
         if not self._parts:
             raise InputError("the recording ended before its first samples were written")
         self.signals: Sequence[Signal] = [
-            Signal(label, found[0].fs) for label, found in parts.items() if found
+            Signal(label, found[0].fs, is_intervals=label == LABELS["rr"])
+            for label, found in parts.items()
+            if found
         ]
         self.duration_s = max(part.t_end for found in self._parts for part in found)
 
-    def read(self, chosen: Mapping[Channel, int], seconds: float) -> Iterator[Chunk]:
+    def read(
+        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
+    ) -> Iterator[Chunk]:
         parts = [(role, part) for role, index in chosen.items() for part in self._parts[index]]
-        end = -math.inf
-        while parts := [(role, part) for role, part in parts if part.t_end > end]:
+        end = span.begin
+        while end < span.end and (parts := [(c, part) for c, part in parts if part.t_end > end]):
             begin = max(end, min(part.t for _, part in parts))
-            end = begin + seconds
+            end = min(begin + seconds, span.end)
             found = (
                 c for role, part in parts if part.t < end for c in part.chunks(role, begin, end)
             )

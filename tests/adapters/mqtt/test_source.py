@@ -9,6 +9,7 @@ import pytest
 
 from stream_adapters.mqtt import client as mqtt_client
 from stream_adapters.mqtt.broker import BrokerSettings
+from stream_adapters.mqtt.inlog import Entry, Inlog
 from stream_adapters.mqtt.settings import MqttInput, PayloadSettings
 from stream_adapters.mqtt.source import MqttSource
 from stream_engine import InputError
@@ -66,16 +67,15 @@ def test_a_stop_releases_what_is_held(mosquitto):
     assert_receives(inbox, [0, 2])
 
 
-def test_a_step_back_and_a_new_rate(mosquitto):
+def test_a_new_rate_and_a_new_person(mosquitto):
     with listen(mosquitto) as inbox:
         inbox.subscribed()
         send(mosquitto, range(40))
-        publish(mosquitto, [packet(k, t0=T0 - 10) for k in range(40, 60)])
-        publish(mosquitto, [packet(k, 200, T0 + 5) for k in range(60, 70)])
-        assert_receives(inbox, [*range(40), *range(42, 70)])
-    assert "stepped back 10.0 s" in inbox.wait_for("clock_step")
+        publish(mosquitto, [packet(k, 200, T0 + 10) for k in range(40, 50)])
+        publish(mosquitto, [""], "cardioresp/a/in/new-person")
+        assert inbox.wait_for("new_person") == "a"
+        assert len(inbox.samples("a", "ecg")) == 50 * SIZE
     assert "from 100 to 200 Hz" in inbox.wait_for("rate_changed")
-    assert Run(inbox.of("a", "ecg")).gaps == [(20, 21)]
 
 
 @pytest.mark.parametrize("qos", [0, 1])
@@ -173,18 +173,45 @@ def test_retained_and_malformed_packets_are_skipped(mosquitto):
     assert all(cause in text for cause, (_, text) in zip(causes, inbox.rejects, strict=False))
 
 
-def test_others_subjects_are_not_even_decoded_and_their_number_is_limited(mosquitto):
+def test_others_subjects_are_not_even_decoded_and_one_with_no_place_is_passed_over(mosquitto):
     options = MqttInput(subjects=("a", "b", "c"), clock=BRIEF.clock)
-    with listen(mosquitto, options, accept=lambda name: name != "b", max_subjects=1) as inbox:
-        inbox.subscribed()
+    with listen(mosquitto, options, accept=lambda name: name != "b") as inbox:
+        inbox.subscribed().refused.add("c")
         for subject in "bd":
             publish(mosquitto, ["rubbish"], f"cardioresp/{subject}/in/ecg")
-        send(mosquitto, [0], "a")
         send(mosquitto, [0], "c")
-        wait_until(lambda: inbox.rejects)
+        send(mosquitto, [0], "a")
         assert_receives(inbox, [0])
-    ((_, message),) = inbox.rejects
-    assert "cardioresp/c/in/ecg" in message and "max_subjects" in message
+    assert not (inbox.rejects or inbox.of("c", "ecg"))
+
+
+def test_what_was_acknowledged_and_not_secured_is_read_again_after_a_restart(mosquitto, tmp_path):
+    with listen(mosquitto, identifier="ward-in", inlog=Inlog(tmp_path / "log")) as inbox:
+        inbox.subscribed()
+        send(mosquitto, range(5))
+        assert_receives(inbox, range(5))
+        assert not inbox.source._client.unacknowledged
+    inbox.source._inlog.close()
+    with (tmp_path / "log" / "1.log").open("ab") as file:
+        file.write(b"torn")
+    send(mosquitto, range(5, 10))
+    with listen(mosquitto, identifier="ward-in", inlog=Inlog(tmp_path / "log")) as inbox:
+        assert_receives(inbox, range(10))
+    inbox.source._inlog.clear()
+    assert not (tmp_path / "log").exists()
+
+
+def test_the_log_keeps_a_file_until_the_relay_and_then_the_service_are_done_with_it(tmp_path):
+    log = Inlog(tmp_path)
+    log.add(Entry("topic", b"payload", T0))
+    log.write(now=100)
+    for now, held_since, secured, files in [
+        (111, 105, 110, 1),
+        (113, 112, 112, 1),
+        (115, 0, 114, 0),
+    ]:
+        log.trim(now, held_since, secured)
+        assert len(list(tmp_path.glob("*.log"))) == files
 
 
 def test_polar_sensor_logger(mosquitto):

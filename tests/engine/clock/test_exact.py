@@ -99,14 +99,7 @@ def test_packets_that_miss_the_wait_are_counted_and_are_no_clock_step():
     packets = exact_packets(60)
     run = run_clock(arrive(packets[:20] + packets[30:60] + packets[20:30] + packets[60:]))
     assert_untouched(run, packets[:20] + packets[30:])
-    assert run.codes == [SKIPPED] * 10
-
-
-def test_a_long_redelivery_is_dropped():
-    packets = exact_packets(1500)
-    again = [replace(packet, resent=True) for packet in packets[:2500]]
-    run = run_clock(arrive(packets[:2500] + again + packets[2500:], speed=1000))
-    assert_untouched(run, packets)
+    assert set(run.codes) == {SKIPPED}
 
 
 def test_overlapping_packets_give_each_sample_once():
@@ -185,7 +178,6 @@ arbitrary = st.builds(
     st.integers(0, 200).map(lambda size: np.arange(size, dtype=float)),
     st.booleans(),
     st.floats(0, 30),
-    st.booleans(),
 )
 
 

@@ -1,6 +1,7 @@
 """A source running on an event loop of its own, into an inbox that keeps everything."""
 
 import asyncio
+import math
 import threading
 from concurrent.futures import Future
 
@@ -13,6 +14,7 @@ class Listening:
     def __init__(self, source):
         self.source = source
         self.chunks, self.notices, self.rejects = [], [], []
+        self.refused, self.seated = set(), set()
         self.open = threading.Event()
         """Clear it to make the inbox full."""
         self.open.set()
@@ -41,6 +43,19 @@ class Listening:
 
     def reject(self, subject, message):
         self.rejects.append((subject, message))
+
+    def new_person(self, subject, arrived=None):
+        self.notices.append(("new_person", subject))
+
+    def admits(self, subject):
+        self.seated |= {subject} - self.refused
+        return subject in self.seated
+
+    def __contains__(self, subject):
+        return subject in self.seated
+
+    def secured(self):
+        return -math.inf
 
     def of(self, subject, channel):
         return [c for name, c in list(self.chunks) if (name, c.channel) == (subject, channel)]

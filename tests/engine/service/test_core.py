@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -84,7 +85,19 @@ class Disk:
         self.start = self.start or start
         return self
 
-    def history(self):
+    def unfinished(self):
+        return []
+
+    def person_since(self, subject):
+        return -math.inf
+
+    def open_spool(self):
+        return None
+
+    def newest(self):
+        return {}
+
+    def history(self, until):
         return []
 
     def append(self, events):
@@ -258,6 +271,21 @@ def test_subjects_past_the_limit_are_refused_and_rubbish_holds_no_place():
     assert notice.message.startswith("c is refused")
 
 
+def test_a_name_that_sent_one_packet_and_no_more_gives_up_its_place(monkeypatch):
+    monkeypatch.setattr(intake, "SCANT_SILENCE_S", 0.0)
+    junk = replace(recording()[0], samples=recording()[0].samples[:1])
+
+    async def script(inbox):
+        await send(inbox, "a", recording()[:80])
+        await send(inbox, "junk", [junk])
+        await asyncio.sleep(0.1)
+        await send(inbox, "b", recording()[:80])
+        assert [inbox.admits(name) for name in "abc"] == [True, True, False]
+
+    seen = serve(script, limits=Limits(max_subjects=2))
+    assert seen.of("b")[-1].status.t == 40 and not seen.notices("adapter_failed", "")
+
+
 def test_malformed_packets_are_all_counted_and_reported_once():
     async def script(inbox):
         await send(inbox, "a", recording()[:4])
@@ -318,8 +346,16 @@ def test_a_full_disk_is_reported_and_results_go_on_and_are_stored_later(from_the
     assert [len(seen.notices(code)) for code in ("storage_failed", "storage_restored")] == [1, 1]
 
 
+def test_rows_that_a_full_disk_never_took_are_known_to_be_lost():
+    disk = Disk()
+    disk.full = True
+    service = Service(SETTINGS, storage=disk)
+    asyncio.run(service.run([Script(lambda inbox: send(inbox, "a", recording()[:40]))], []))
+    assert service.lost == ["a"]
+
+
 def test_a_stores_origin_is_kept_and_samples_it_has_seen_are_skipped():
-    seen = serve(lambda inbox: send(inbox, "a", recording()), storage=Disk(START - 1000, t=1100.3))
+    seen = serve(lambda inbox: send(inbox, "a", recording()), storage=Disk(START - 1000, t=1100.32))
     assert {batch.start for batch in seen.of("a")} == {START - 1000}
-    assert min(c.t for batch in seen.of("a") for c in batch.chunks) == pytest.approx(1100.3)
+    assert min(c.t for batch in seen.of("a") for c in batch.chunks) == pytest.approx(1100.32)
     assert len(seen.notices("old_samples")) == 1

@@ -12,7 +12,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from heapq import merge
-from itertools import count
 from operator import attrgetter
 from pathlib import Path
 
@@ -21,7 +20,7 @@ import numpy as np
 from stream_adapters.files.recorder.scaling import Extent, Scale, Swing
 from stream_adapters.files.recorder.volume import Grid, Owner, Piece, Volume
 from stream_engine.arrays import Floats
-from stream_engine.events import CHANNELS, Channel, Chunk
+from stream_engine.events import INPUTS, Channel, Chunk
 from stream_engine.track import GRID_TOLERANCE_S, LARGEST_SAMPLE, LONGEST_FILL_S, RATE_TOLERANCE
 
 FILE_S = 3600.0
@@ -75,13 +74,18 @@ class Archive:
 
     def write(self, chunks: list[Chunk]) -> None:
         """Store the chunks. After an OSError some are lost, and later ones may be written."""
-        channels = [self._pieces(c, [k for k in chunks if k.channel == c]) for c in CHANNELS]
+        channels = [self._pieces(c, [k for k in chunks if k.channel == c]) for c in INPUTS]
         for piece in merge(*channels, key=attrgetter("t")):
             stream = self._streams[piece.channel]
             stream.swing.add(piece.extent)
             stream.last = piece
             while len(piece.samples):
                 piece = self._place(piece)
+
+    def has_passed(self, chunk: Chunk) -> bool:
+        """Whether it would drop this chunk, as lying before samples that it has written."""
+        stream = self._streams.get(chunk.channel)
+        return stream is not None and chunk.t < stream.grid.time(stream.end) - 0.5 / chunk.fs
 
     def sync(self) -> None:
         while self._unsynced:
@@ -141,7 +145,7 @@ class Archive:
     def _slots(self, pieces: list[Piece]) -> dict[Channel, tuple[Grid, Scale]]:
         """Room for these pieces, and for the other channels that are running at that time."""
         slots = {}
-        for channel in (channel for channel in CHANNELS if channel in self._streams):
+        for channel in (channel for channel in INPUTS if channel in self._streams):
             stream = self._streams[channel]
             own = [piece for piece in pieces if piece.channel == channel]
             if not own and stream.last and abs(stream.last.t - pieces[-1].t) < YOUNG_S:
@@ -170,10 +174,7 @@ class Archive:
 
     def _begin(self, piece: Piece) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        began = self._owner.clock_time(piece.t)
-        stem = f"{self._owner.subject}_{began:%Y%m%dT%H%M%S}".replace(":", "_")
-        paths = (self._folder / (f"{stem}_{n}.edf" if n > 1 else f"{stem}.edf") for n in count(1))
-        path = next(path for path in paths if not path.exists())
+        path = self._owner.free_path(self._folder, piece.t)
         volume = Volume(path, self._owner, piece.t, self._slots([piece]))
         volume.create([piece])
         self._volumes.append(volume)

@@ -6,14 +6,16 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from stream_adapters.files.recorder.archive import Archive
+from stream_adapters.files.recorder.earlier import Recorded, redate
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.host.names import subject_folder
 from stream_engine.events import Chunk, Level
-from stream_engine.ports import Batch
+from stream_engine.ports import Batch, Moved
 
 WRITE_EVERY_S = 2.0  # a crash loses what has not been written
 SYNC_EVERY_S = 5.0  # a power cut loses what has not been synced
@@ -23,20 +25,52 @@ MAX_WAITING_SAMPLES = 1 << 22  # beyond this, batches wait in the service's boun
 
 @dataclass
 class _Subject:
-    archive: Archive
-    start: float
+    folder: Path
+    owner: Owner
+    moved: Moved | None
+    """Until its earlier files have been dated anew."""
     waiting: list[Chunk] = field(default_factory=list)
+    archives: list[Archive] = field(default_factory=list)
+    """That of the live signal, and that of the last backlog."""
+    recorded: Recorded | None = None
     synced_at: float = field(default_factory=time.monotonic)
     is_failing: bool = False
 
+    def write(self, chunks: list[Chunk]) -> None:
+        if self.moved:
+            redate(self.folder, self.owner, self.moved)
+            self.moved = None
+        self.recorded = self.recorded or Recorded(self.folder, self.owner.start)
+        self.archives = self.archives or [Archive(self.folder, self.owner)]
+        new = sorted(self.recorded.take_new(chunks), key=attrgetter("t"))
+        late = [chunk for chunk in new if self.archives[0].has_passed(chunk)]
+        self.archives[0].write([chunk for chunk in new if not self.archives[0].has_passed(chunk)])
+        if late:
+            if len(self.archives) == 1 or any(map(self.archives[1].has_passed, late)):
+                self.sync()
+                self.archives[1:] = [Archive(self.folder, self.owner)]
+            self.archives[1].write(late)
+
+    def sync(self) -> None:
+        self.synced_at = time.monotonic()
+        for archive in self.archives:
+            archive.sync()
+
 
 class Recorder:
-    """A sink that writes each subject's samples under `out/SUBJECT`, and never over a file."""
+    """A sink that writes each of a subject's samples once, and never over a file.
+
+    `folder_of` gives the folder for a subject and its origin, if that is not `out/SUBJECT`.
+    """
 
     def __init__(
-        self, out: Path, timezone: str, notify: Callable[[str, str, str, Level], None]
+        self,
+        out: Path,
+        timezone: str,
+        notify: Callable[[str, str, str, Level], None],
+        folder_of: Callable[[str, float], Path] | None = None,
     ) -> None:
-        self._out = Path(out)
+        self._folder_of = folder_of or (lambda subject, _: subject_folder(Path(out), subject))
         self._zone = ZoneInfo(timezone)
         self._notify = notify
         self._subjects: dict[str, _Subject] = {}
@@ -56,20 +90,19 @@ class Recorder:
 
     async def _take(self, batch: Batch, thread: ThreadPoolExecutor, due: asyncio.Event) -> None:
         name = batch.subject
-        if batch.chunks and batch.start is not None:
-            if name in self._subjects and self._subjects[name].start != batch.start:
+        if (batch.chunks or batch.moved) and batch.start is not None:
+            if name in self._subjects and self._subjects[name].owner.start != batch.start:
                 await self._close(thread, name)
             if name not in self._subjects:
-                archive = Archive(
-                    subject_folder(self._out, name), Owner(name, batch.start, self._zone)
-                )
-                self._subjects[name] = _Subject(archive, batch.start)
+                folder = self._folder_of(name, batch.start)
+                owner = Owner(name, batch.start, self._zone)
+                self._subjects[name] = _Subject(folder, owner, batch.moved)
             waiting = self._subjects[name].waiting
             waiting += batch.chunks
             self._waiting_samples += sum(len(chunk.samples) for chunk in batch.chunks)
             if self._waiting_samples > MAX_WAITING_SAMPLES:
                 await self._write(thread, list(self._subjects))
-            elif waiting[-1].t_end - waiting[0].t > MAX_WAITING_S:
+            elif waiting and abs(waiting[-1].t_end - waiting[0].t) > MAX_WAITING_S:
                 due.set()
         if batch.status and batch.status.state == "offline" and name in self._subjects:
             await self._close(thread, name)
@@ -110,10 +143,9 @@ def _store(subject: _Subject, chunks: list[Chunk], *, sync: bool) -> tuple[str, 
     """Write the chunks, and return a notice if recording has just failed or recovered."""
     was_failing = subject.is_failing
     try:
-        subject.archive.write(chunks)
+        subject.write(chunks)
         if sync or time.monotonic() > subject.synced_at + SYNC_EVERY_S:
-            subject.synced_at = time.monotonic()
-            subject.archive.sync()
+            subject.sync()
     except OSError as error:
         subject.is_failing = True
         text = (

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from zoneinfo import ZoneInfo
@@ -73,6 +74,18 @@ class Owner:
     def clock_time(self, t: float) -> datetime:
         return datetime.fromtimestamp(self.start + t, self.zone)
 
+    def note(self, t: float) -> str:
+        """The recording field of a file that begins at `t`."""
+        began = self.clock_time(t)
+        date = f"{began.day:02}-{MONTHS[began.month - 1]}-{began.year}"
+        return f"Startdate {date} X X {start_note(self.start)}"
+
+    def free_path(self, folder: Path, t: float) -> Path:
+        """A name that no file has, for one that begins at `t`."""
+        stem = f"{self.subject}_{self.clock_time(t):%Y%m%dT%H%M%S}".replace(":", "_")
+        paths = (folder / (f"{stem}_{n}.edf" if n > 1 else f"{stem}.edf") for n in count(1))
+        return next(path for path in paths if not path.exists())
+
 
 def record_length(rates: Iterable[float]) -> float:
     """The shortest record, in whole seconds if that will do, with a whole count at each rate."""
@@ -110,14 +123,13 @@ class Volume:
             )
             for channel, (grid, scale) in slots.items()
         ]
-        date = f"{began.day:02}-{MONTHS[began.month - 1]}-{began.year}"
         self._header = EdfHeader(
             (*signals, EdfSignal("EDF Annotations", ANNOTATION_BYTES // 2)),
             record_s,
             began,
             variant="EDF+C",
             patient=f"{owner.subject.replace(' ', '_')} X X X",
-            recording=f"Startdate {date} X X {start_note(owner.start)}",
+            recording=owner.note(t),
         )
 
     @property
@@ -158,10 +170,10 @@ class Volume:
             return
         places = present + (piece.first - piece.grid.nearest(self.t))
         rows, cells = np.divmod(places, signal.per_record)
-        first, count = int(rows[0]), int(rows[-1] - rows[0] + 1)
-        self._grow(file, first + count)
+        first, size = int(rows[0]), int(rows[-1] - rows[0] + 1)
+        self._grow(file, first + size)
         file.seek(self._offset(first))
-        records = np.fromfile(file, np.uint8, count * self._header.record_bytes).reshape(count, -1)
+        records = np.fromfile(file, np.uint8, size * self._header.record_bytes).reshape(size, -1)
         digital = np.rint((piece.samples[present] - signal.zero) / signal.step)
         records[:, self._header.columns(column)].view("<i2")[rows - first, cells] = digital
 

@@ -13,6 +13,7 @@ from stream_adapters.host.compiling import second_compiler
 from stream_adapters.host.disk import allow_many_files
 from stream_adapters.host.stopping import stop_on_signals
 from stream_adapters.programs.live.wiring import Wiring
+from stream_adapters.results.store import StorageError
 from stream_adapters.views.log import LogSink
 from stream_engine.errors import InputError
 from stream_engine.ports import Sink, Source
@@ -48,6 +49,7 @@ async def serve_async(
     display = display or _dashboard(config, wiring) or log
     allow_many_files()
     stop = partial(asyncio.get_running_loop().call_soon_threadsafe, wiring.service.stop)
+    unwritten = 0
     with stop_on_signals(stop), second_compiler():
         try:
             with wiring.stores or nullcontext():
@@ -57,13 +59,23 @@ async def serve_async(
                     await wiring.service.run(wiring.sources, outputs)
                 finally:
                     ready.cancel()
+                if wiring.inlog and not wiring.service.lost:
+                    wiring.inlog.clear()
         finally:
             if wiring.out and wiring.stores:
-                await _write_tables(wiring.out, sorted(wiring.stores.used), log)
+                unwritten = await _write_tables(wiring.out, sorted(wiring.stores.used), log)
         if wiring.publisher and (outbox := wiring.publisher.outbox):
             lost = outbox.unstored + outbox.dropped
             fate = f"{lost} are lost" if lost else "they will be sent after the next start"
             await log.say(f"warning: some results did not reach the broker: {fate}")
+    if wiring.out and wiring.service.lost:
+        names = ", ".join(sorted(set(wiring.service.lost)))
+        raise StorageError(
+            f"results of {names} could not be stored in {wiring.out} and are lost: check the "
+            "disk's free space and the permissions"
+        )
+    if unwritten:
+        raise StorageError(f"some tables in {wiring.out} are not written, but no result is lost")
 
 
 def _dashboard(config: Config, wiring: Wiring) -> Sink | None:
@@ -71,7 +83,9 @@ def _dashboard(config: Config, wiring: Wiring) -> Sink | None:
         return None
     from stream_adapters.views.dashboard import Dashboard, has_terminal
 
-    return Dashboard(config.analysis, caption=wiring.inputs) if has_terminal() else None
+    if not has_terminal():
+        return None
+    return Dashboard(config.analysis, caption=wiring.inputs, new_person=wiring.service.new_person)
 
 
 async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
@@ -84,7 +98,8 @@ async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
     gc.freeze()  # or each full collection stops every subject to walk through numba's objects
 
 
-async def _write_tables(out: Path, folders: Sequence[Path], log: LogSink) -> None:
+async def _write_tables(out: Path, folders: Sequence[Path], log: LogSink) -> int:
+    """Gives the number of folders in which that failed."""
     from stream_adapters.results.tables import export_tables
 
     written = 0
@@ -96,3 +111,4 @@ async def _write_tables(out: Path, folders: Sequence[Path], log: LogSink) -> Non
             await log.say(f"error: {error} Then run: cardioresp export {folder}")
     if written:
         await log.say(f"stopped: the tables are in {folders[0] if len(folders) == 1 else out}")
+    return len(folders) - written

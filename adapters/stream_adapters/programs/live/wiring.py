@@ -8,10 +8,11 @@ from pathlib import Path
 
 from stream_adapters.config import Config
 from stream_adapters.host.names import steady_host_name
+from stream_adapters.mqtt.inlog import Inlog
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.shards import Shard
 from stream_adapters.mqtt.sink import MqttSink
-from stream_adapters.programs.live.stores import Stores
+from stream_adapters.programs.live.stores import Scratch, Stores
 from stream_engine.errors import InputError
 from stream_engine.ports import Sink, Source
 from stream_engine.service import Service
@@ -36,9 +37,11 @@ class Wiring:
                 source=self.inputs,
                 publishing=config.broker is not None,
             )
+        storage = self.stores or Scratch(config.analysis, config.limits.backlog_s)
         self.service = Service(
-            config.analysis, limits=config.limits, storage=self.stores, rules=config.rules
+            config.analysis, limits=config.limits, storage=storage, rules=config.rules
         )
+        self.inlog = Inlog(self.stores.own / ".inbox") if self.stores else None
         self.subscribed: asyncio.Event | None = None
         """Set while the broker's signals are subscribed to, if they are wanted."""
         self.publisher: MqttSink | None = None
@@ -72,12 +75,14 @@ class Wiring:
                 archive=self.stores,
                 subscribed=self.subscribed,
                 shard=self._shard if config.shard else None,
+                wanted=self._mqtt_in.subjects if self._mqtt_in else (),
+                others=[entry.subject for entry in config.lsl_in],
             )
             sinks.append(self.publisher)
-        if config.record and self.out:
+        if config.record and self.out and self.stores:
             from stream_adapters.files.recorder import Recorder
 
-            sinks.append(Recorder(self.out, timezone, notify=self.service.notify))
+            sinks.append(Recorder(self.out, timezone, self.service.notify, self.stores.folder_of))
         if config.lsl_out:
             from stream_adapters.lsl.sink import LslSink
 
@@ -128,7 +133,7 @@ class Wiring:
             # With a store to go on with, the broker keeps the signals that come during a restart.
             identifier=f"{self.id}-in" if self.out else None,
             accept=self._shard.owns if self._config.shard else None,
-            max_subjects=self._config.limits.max_subjects,
+            inlog=self.inlog,
         )
         self.subscribed = source.subscribed
         return [source]

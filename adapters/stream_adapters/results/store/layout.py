@@ -2,7 +2,8 @@
 
 Each kind of result has a table with the columns of its flat record, and `header` holds named JSON
 values. The kinds that are published also have `seq`, which numbers their rows across all tables
-in the order they were made. That makes the outbox one number: the last `seq` delivered.
+in the order they were made. That makes the outbox one number: the last `seq` delivered. The
+table `late` lists the `seq` of rows that were made out of time order.
 
 A release may add tables, columns and header keys within a format version: writers add what they
 miss, and readers ignore what they do not know. Any other change needs a step in `MIGRATIONS`.
@@ -98,6 +99,7 @@ def bring_up_to_date(db: sqlite3.Connection, version: int = FORMAT_VERSION) -> N
         f"PRAGMA application_id = {APPLICATION_ID}",
         f"PRAGMA user_version = {FORMAT_VERSION}",
         "CREATE TABLE IF NOT EXISTS header (key TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID",
+        "CREATE TABLE IF NOT EXISTS late (seq INTEGER PRIMARY KEY)",
         *(step for kind in STORED for step in _missing(kind, columns_in(db, kind))),
     ]
     db.executescript(f"BEGIN; {'; '.join(steps)}; COMMIT")

@@ -6,6 +6,7 @@ In WAL mode a commit is a write to the operating system with no wait for the dis
 
 import heapq
 import json
+import math
 import os
 import random
 import re
@@ -23,7 +24,7 @@ from typing import Any, Self
 
 from stream_adapters.host.zones import stood_for
 from stream_adapters.results.records import KIND_OF, Kind
-from stream_adapters.results.store import layout
+from stream_adapters.results.store import layout, revisions
 from stream_adapters.results.store.folder import (
     STORE_FILE,
     StorageError,
@@ -48,6 +49,7 @@ from stream_engine.events import (
     Breath,
     Epoch,
     Event,
+    Flow,
     Granger,
     Hourly,
     Notice,
@@ -55,10 +57,10 @@ from stream_engine.events import (
     Spectrum,
 )
 from stream_engine.ports import Letter
+from stream_engine.service.sieve import Spans
 from stream_engine.settings import Settings
 
 HOUR_S = 3600.0
-DAY_S = 24 * HOUR_S
 CACHE_KIB = 128  # appends touch only the last page of each table, and a ward has many stores
 # A checkpoint is the only wait for the disk. Each store draws the length of log at which it makes
 # one, so that the stores of a ward do not all wait at the same moment.
@@ -69,13 +71,13 @@ _CREDENTIALS = re.compile(r"(?<=://)\S*@")
 class Store:
     """The one writer of a subject's results. Any thread may call it. Use `create` or `resume`."""
 
-    def __init__(self, folder: Path, held: ExitStack) -> None:
+    def __init__(self, folder: Path, held: ExitStack, db: sqlite3.Connection | None = None) -> None:
         self.folder = folder
         self.copy_rows: Callable[[Kind, Sequence[str], Rows], None] | None = None
         """Is given every row that is offered to a table."""
         self._path = folder / STORE_FILE
         self._mutex = threading.Lock()
-        self._db = sqlite3.connect(
+        self._db = db or sqlite3.connect(
             self._path, timeout=BUSY_TIMEOUT_S, check_same_thread=False, cached_statements=32
         )
         held.callback(self._db.close)
@@ -137,6 +139,27 @@ class Store:
             return cls(folder, held)
 
     @classmethod
+    def temporary(cls, *, subject: str, settings: Settings, start: float) -> Self:
+        """A store in a file with no name, which goes when it is closed or the process ends."""
+        header = layout.Header(
+            store_id=os.urandom(6).hex(),
+            version=__version__,
+            subject=subject,
+            settings=settings,
+            start=start,
+            source="",
+            channels={},
+        )
+        folder = Path("temporary")
+        with storage_errors(folder), ExitStack() as held:
+            db = sqlite3.connect("", check_same_thread=False, cached_statements=32)
+            db.execute("PRAGMA journal_mode = MEMORY")
+            layout.bring_up_to_date(db)
+            with db:
+                layout.write_header(db, asdict(header))
+            return cls(folder, held, db)
+
+    @classmethod
     def resume(cls, folder: Path, settings: Settings) -> Self:
         """Go on with the store of a service that stopped."""
         if not has_store(folder):
@@ -147,9 +170,12 @@ class Store:
             held.callback(store.close)
             store._accept(settings)
             held.pop_all()
-        # A power cut may have taken rows that were published: never give out their ids again.
-        store._next_seq = max(store._next_seq, time.time_ns() // 1000)
+        store.number_by_clock()  # a power cut may have taken rows that were published
         return store
+
+    def number_by_clock(self) -> None:
+        """Number the rows from here on past any that an earlier run or store has given out."""
+        self._next_seq = max(self._next_seq, time.time_ns() // 1000)
 
     def _accept(self, settings: Settings) -> None:
         """Refuse other settings, but for the name of a zone that release 0.1.0 could not find."""
@@ -169,27 +195,61 @@ class Store:
         which replace the earlier ones. Gives what entered the outbox, in order. `delivered` does
         the work of `mark_delivered` in the same commit.
         """
+        with self._mutex:
+            self._delivered = max(self._delivered, delivered)
+            with storage_errors(self._path), self._db:
+                letters = self._add(events, late=False)
+                if self._delivered > self._delivered_on_disk:
+                    layout.write_header(self._db, {"delivered": self._delivered})
+            self._delivered_on_disk = self._delivered
+            self._last_seq = letters[-1].seq if letters else self._last_seq
+        return letters
+
+    def revise(self, events: Sequence[Event], spans: Spans) -> list[Letter]:
+        """Make these the only results of each kind within its span, and give those that are new."""
+        fresh: set[int] = set()
+        with self._mutex:
+            with storage_errors(self._path), self._db:
+                for event_type in {*spans, *map(type, events)}:
+                    kind, span = KIND_OF[event_type], spans.get(event_type)
+                    offered = [event for event in events if type(event) is event_type]
+                    if kind in layout.PUBLISHED:
+                        offered = revisions.make_way(self._db, kind, offered, span)
+                    elif span:
+                        revisions.clear(self._db, kind, span)
+                    if span and event_type is Epoch:
+                        revisions.clear(self._db, KIND_OF[Spectrum], span)
+                    fresh.update(map(id, offered))
+                letters = self._add([event for event in events if id(event) in fresh], late=True)
+                self._db.executemany("INSERT INTO late VALUES (?)", [(x.seq,) for x in letters])
+            self._last_seq = letters[-1].seq if letters else self._last_seq
+        return letters
+
+    def redate(self, start: float, back_s: float) -> None:
+        """Take a new origin, add `back_s` to every time, and drop the rows that this outdates."""
+        with self._transaction():
+            revisions.redate(self._db, start, back_s)
+        self.header = replace(self.header, start=start)
+
+    def forget(self, until: float) -> None:
+        with self._transaction():
+            for kind in layout.STORED:
+                revisions.clear(self._db, kind, (-math.inf, until))
+
+    def _add(self, events: Sequence[Event], *, late: bool) -> list[Letter]:
         places: dict[type, list[int]] = defaultdict(list)
         for place, event in enumerate(events):
             places[type(event)].append(place)
         posted: list[int] = []
-        with self._mutex:
-            self._delivered = max(self._delivered, delivered)
-            first = self._next_seq
-            self._next_seq += len(events)
-            with storage_errors(self._path), self._db:
-                for event_type, found in places.items():
-                    kind = KIND_OF[event_type]
-                    if kind in layout.PUBLISHED:
-                        posted += self._post(kind, {first + at: events[at] for at in found})
-                    elif kind.table:
-                        rows = _rows(kind, [events[at] for at in found])
-                        self._insert(kind, kind.names, rows)
-                if self._delivered > self._delivered_on_disk:
-                    layout.write_header(self._db, {"delivered": self._delivered})
-            self._delivered_on_disk = self._delivered
-            self._last_seq = max(posted, default=self._last_seq)
-        return [self._letter(seq, events[seq - first]) for seq in sorted(posted)]
+        first = self._next_seq
+        self._next_seq += len(events)
+        for event_type, found in places.items():
+            kind = KIND_OF[event_type]
+            if kind in layout.PUBLISHED:
+                posted += self._post(kind, {first + at: events[at] for at in found})
+            elif kind.table:
+                self._insert(kind, kind.names, _rows(kind, [events[at] for at in found]))
+        return [self._letter(seq, events[seq - first], late) for seq in sorted(posted)]
 
     def _post(self, kind: Kind, numbered: Mapping[int, Any]) -> list[int]:
         """Insert events under their `seq`, and give the `seq` of those that were new."""
@@ -219,16 +279,29 @@ class Store:
             layout.write_header(self._db, {"finished": True, "duration_s": duration_s})
         self.header = replace(self.header, finished=True, duration_s=duration_s)
 
-    def restore_events(self) -> list[Event]:
-        """What `Monitor.restore` needs to go on with the hour in progress."""
+    def newest(self) -> dict[type, float]:
+        """The time of the last final result of each kind. Notices are complete up to `t`."""
+        times: dict[type, float] = {Notice: self.t}
         with self._transaction():
-            hours = self._read(Hourly, "WHERE t >= ? ORDER BY t", self.t - DAY_S - HOUR_S)
+            for event_type in (Beat, Breath, Rolling, Epoch, Granger, Baroreflex, Hourly):
+                final = "WHERE NOT partial" if event_type is Hourly else ""
+                for event in self._read(event_type, f"{final} ORDER BY t DESC LIMIT 1"):
+                    times[event_type] = event.t
+        return times
+
+    def restore_events(self, until: float = math.inf) -> list[Event]:
+        """What `Monitor.restore` needs to go on from this time, with the hour then in progress."""
+        with self._transaction():
+            hours = self._read(Hourly, "WHERE t <= ? ORDER BY t DESC LIMIT 25", until - HOUR_S)
             since = max((hour.t + HOUR_S for hour in hours if not hour.partial), default=-HOUR_S)
             events = hours
             for averaged in (Epoch, Rolling):
-                events += self._read(averaged, "WHERE t >= ? ORDER BY t", since)
-            for event_type in (Granger, Baroreflex, Beat, Breath):
-                events += self._read(event_type, "ORDER BY t DESC LIMIT 1")
+                events += self._read(averaged, "WHERE t > ? AND t <= ? ORDER BY t", since, until)
+            last = "WHERE t <= ? ORDER BY t DESC LIMIT 1"
+            for event_type in (Epoch, Rolling):
+                events += self._read(event_type, last, min(since, until))
+            for chained in (Granger, Baroreflex, Flow):
+                events += self._read(chained, last, until)
         return events
 
     @property
@@ -244,8 +317,11 @@ class Store:
                 return []
             clause = "WHERE seq > ? ORDER BY seq LIMIT ?"
             tables = [list(select(self._db, k, clause, after, limit)) for k in layout.PUBLISHED]
-        oldest = islice(heapq.merge(*tables, key=itemgetter(0)), limit)
-        return [self._letter(seq, event) for seq, event in oldest]
+            oldest = list(islice(heapq.merge(*tables, key=itemgetter(0)), limit))
+            span = after, max((seq for seq, _ in oldest), default=after)
+            query = "SELECT seq FROM late WHERE seq > ? AND seq <= ?"
+            late = {seq for (seq,) in self._db.execute(query, span)}
+        return [self._letter(seq, event, seq in late) for seq, event in oldest]
 
     def mark_delivered(self, seq: int) -> None:
         """Note that every result up to this one has arrived."""
@@ -271,8 +347,8 @@ class Store:
     def _read(self, event_type: type, clause: str, *parameters: object) -> list[Any]:
         return [event for _, event in select(self._db, KIND_OF[event_type], clause, *parameters)]
 
-    def _letter(self, seq: int, event: Event) -> Letter:
-        return Letter(seq, f"{self.header.store_id}-{seq}", event)
+    def _letter(self, seq: int, event: Event, late: bool) -> Letter:
+        return Letter(seq, f"{self.header.store_id}-{seq}", event, late)
 
     def _highest_seq(self, kind: Kind) -> int:
         return int(self._db.execute(f"SELECT max(seq) FROM {kind.table}").fetchone()[0] or 0)

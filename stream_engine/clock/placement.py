@@ -1,0 +1,390 @@
+"""Where a subject's chunks belong in time. A stamp is believed wherever it can be true.
+
+    it goes on from the channel's newest sample     live, after a gap if need be
+    it falls where the channel has no samples       a backlog, which goes into the past
+    it falls on the very same samples               a repeat
+    it falls on other samples, or nowhere near      the sender's clock has stepped
+
+A step waits to see whether the other channels make it too, and is then one of three things. If it
+brings the first true date, the subject's origin gets that date. If it is a correction, the new
+stamps are followed, and the stretch before it is marked as misdated. Otherwise it is a fault: the
+samples go on where they left off, under an offset that is a guess, until true stamps return.
+
+The witnesses are the receiver's clock, and how far the channel leads the others on arrival.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from stream_engine.clock.coverage import part_of
+from stream_engine.clock.lane import AGREE_S, SMALL_STEP_S, Lane
+from stream_engine.clock.packet import SKIPPED, ClockNotice, Output, Stamped
+from stream_engine.clock.past import Past
+from stream_engine.clock.strands import STRAY_AHEAD_S, STRAY_BEHIND_S, STRAYS_IN_A_JUMP
+from stream_engine.clock.timebase import time_base
+from stream_engine.clock.timeline import STEP_GAP_S
+from stream_engine.events import Channel, Chunk, Level
+from stream_engine.signals.stage import CHANNEL_NAMES
+
+SLACK_S = 0.1  # an overlap this small comes from rounding or from a fit, and is trimmed
+SEAM_S = 0.25  # the same at the ends of a backlog, which was fitted apart
+MAX_JUMP_S = 7 * 86_400.0  # a longer jump forward, beyond the time of silence, is no dropout
+SET_CLOCK_S = 1e9  # an earlier date, such as 1970 or 2000, is that of a clock that nobody has set
+ZONE_STEP_S = 1800.0  # a step by a multiple of this is a change of time zone
+PASSED_S = 3.0  # another channel that has gone this far past a step has not made it
+LONGEST_HOLD_S = 120.0  # of signal, while a step waits for the other channels
+MAX_LONE = 64
+ALIGNED_S = 0.25  # a smaller error of alignment changes no verdict
+GUESS_S = 1.0  # going on where the samples left off is wrong by any packet lost at the step
+UNKNOWN_S = 10.0  # stands for an error that nothing bounds
+
+
+@dataclass(slots=True)
+class _Aside:
+    """One channel's chunks that have no place yet."""
+
+    run: list[Stamped] = field(default_factory=list)
+    """Those that follow one another, and may be a step."""
+    lone: list[Stamped] = field(default_factory=list)
+
+    @property
+    def is_step(self) -> bool:
+        return len(self.run) >= STRAYS_IN_A_JUMP or not all(chunk.alone for chunk in self.run)
+
+
+class Placement:
+    """Takes chunks at their stamps. Gives the live ones in seconds from `start`, in order.
+
+    Everything believed goes into `past`. A backlog may be `backlog_s` old, but not from before
+    `floor_t`.
+    """
+
+    def __init__(
+        self, past: Past, start: float, *, backlog_s: float = math.inf, floor_t: float = -math.inf
+    ) -> None:
+        self.start = start
+        self.floor_t = floor_t
+        self.lanes: defaultdict[Channel, Lane] = defaultdict(Lane)
+        self._past, self._backlog_s = past, backlog_s
+        self._confirmed = False  # whether any stamp has agreed with the receiver's clock
+        self._resumed = -math.inf  # the last arrival before a restart
+        self._aside: defaultdict[Channel, _Aside] = defaultdict(_Aside)
+        self._ready: list[Output] = []
+
+    @property
+    def end(self) -> float:
+        """The end of the newest chunk of any channel."""
+        return max([0.0, self.floor_t, *(lane.end for lane in self.lanes.values())])
+
+    @property
+    def held_since(self) -> float:
+        """When the oldest chunk arrived that has no place yet."""
+        held = (c.arrived for aside in self._aside.values() for c in (*aside.run, *aside.lone))
+        return min(held, default=math.inf)
+
+    def state(self) -> dict[str, Any]:
+        lanes = {channel: asdict(lane) for channel, lane in self.lanes.items()}
+        return {"lanes": lanes, "confirmed": self._confirmed, "floor_t": self.floor_t}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.lanes.update({name: Lane(**values) for name, values in state["lanes"].items()})
+        self._confirmed, self.floor_t = state["confirmed"], state["floor_t"]
+        self._resumed = max((lane.heard for lane in self.lanes.values()), default=-math.inf)
+
+    def expect(self, channel: Channel) -> None:
+        """Have steps wait for a channel whose first chunk is on its way."""
+        self.lanes.setdefault(channel, Lane())
+
+    def place(self, chunk: Stamped) -> list[Output]:
+        lane, aside = self.lanes[chunk.channel], self._aside[chunk.channel]
+        end, lane.heard = lane.end, max(lane.heard, chunk.arrived)
+        if aside.run and -SLACK_S <= chunk.t - aside.run[-1].t_end <= STRAY_BEHIND_S:
+            aside.run.append(chunk)
+        elif not self._believe(lane, chunk):
+            self._end_run(aside, settle=True)
+            if not self._believe(lane, chunk):
+                aside.run = [chunk]
+        elif lane.end > end and aside.run:
+            self._end_run(aside, settle=False)
+        if any(aside.run for aside in self._aside.values()) and self._steps_are_clear():
+            self._settle_steps()
+        return self._take()
+
+    def flush(self) -> list[Output]:
+        """Wait no longer for anything."""
+        self._settle_steps()
+        for aside in self._aside.values():
+            self._end_run(aside, settle=False)
+            while aside.lone:
+                self._last_chance(aside.lone.pop(0))
+        return self._take()
+
+    def move_origin(self, back_s: float) -> None:
+        """Count time from so much earlier, where a backlog has reached before the first sample."""
+        self.start -= back_s
+        self._past.shift(back_s)
+        for lane in self.lanes.values():
+            lane.shift(back_s)
+
+    def _take(self) -> list[Output]:
+        ready, self._ready = self._ready, []
+        return ready
+
+    def _time(self, chunk: Chunk, offset_s: float) -> float:
+        return round(chunk.t + offset_s - self.start, 6)  # Unix times are no finer than this
+
+    def _dated(self, chunk: Chunk, offset_s: float, uncertainty_s: float = 0.0) -> Chunk:
+        t, doubt_s = self._time(chunk, offset_s), max(chunk.uncertainty_s, uncertainty_s)
+        return Chunk(chunk.channel, t, chunk.fs, chunk.samples, doubt_s)
+
+    def _others(self, lane: Lane) -> list[Lane]:
+        return [other for other in self.lanes.values() if other is not lane and other.has_begun]
+
+    # Stamps that can be true
+
+    def _believe(self, lane: Lane, chunk: Stamped) -> bool:
+        if not lane.has_begun:
+            lane.offset_s = self._first_offset_s(lane, chunk)
+        t = self._time(chunk, lane.offset_s)
+        if lane.offset_s and abs(t - lane.end) > SLACK_S and self._is_true_again(lane, chunk):
+            return False
+        if lane.is_ahead and lane.undoes_jump(lane.end - t):
+            return False
+        if t >= max(lane.next_t, self.floor_t, 0.0) - SLACK_S and self._is_plausible(chunk, t):
+            self._go_on(lane, chunk)
+            return True
+        offsets = (lane.offset_s, 0.0, lane.former_offset_s)
+        return any(self._fill(lane, chunk, offset_s) for offset_s in dict.fromkeys(offsets))
+
+    def _first_offset_s(self, lane: Lane, chunk: Stamped) -> float:
+        """None, unless the channel's stamps show a far step that its device's others have made."""
+        if -STRAY_AHEAD_S <= self._time(chunk, 0.0) <= self.end + MAX_JUMP_S:
+            return 0.0
+        offsets = [
+            s for other in self._others(lane) for s in (other.offset_s, other.former_offset_s)
+        ]
+        return min(
+            [0.0, *offsets], key=lambda offset_s: abs(self._time(chunk, offset_s) - self.end)
+        )
+
+    def _is_plausible(self, chunk: Stamped, t: float, *, in_run: bool = False) -> bool:
+        """Whether a dropout can account for a jump forward to this time."""
+        ahead_s = t - self.end
+        if ahead_s <= STRAY_AHEAD_S:
+            return True
+        if chunk.alone and not (in_run or chunk.agrees_within(AGREE_S)):
+            return False
+        if ahead_s <= MAX_JUMP_S:
+            return True
+        has_happened = self.start + t < chunk.arrived + STRAY_AHEAD_S
+        return has_happened and not self._sets_the_date(self.lanes[chunk.channel], chunk)
+
+    def _go_on(self, lane: Lane, chunk: Stamped) -> None:
+        others = self._others(lane)
+        t = self._time(chunk, lane.offset_s)
+        guessed = lane.doubt_s and any(lane.is_apart_from(other, t) for other in others)
+        uncertainty_s = lane.doubt_s if guessed else 0.0
+        self._confirmed = self._confirmed or (not lane.offset_s and chunk.agrees_within(AGREE_S))
+        witnessed = not (lane.offset_s or any(other.offset_s for other in others))
+        ahead_s, slow_since = lane.observe(chunk, t, witnessed=witnessed)
+        if slow_since is not None:
+            self._past.doubt(chunk.channel, slow_since, lane.jump_t, lane.jump_s)
+            lane.mark_s = lane.jump_s
+        dated = self._dated(chunk, lane.offset_s, max(uncertainty_s, ahead_s))
+        self._give(lane, part_of(dated, max(lane.end, lane.resume_t)))
+
+    def _give(self, lane: Lane, chunk: Chunk) -> None:
+        if not len(chunk.samples):
+            return
+        if lane.mark_s:  # so that each window that reaches back across the step is marked at once
+            head, mark_s, lane.mark_s = part_of(chunk, chunk.t, chunk.t + GUESS_S), lane.mark_s, 0.0
+            self._give(lane, Chunk(head.channel, head.t, head.fs, head.samples, mark_s))
+            self._give(lane, part_of(chunk, head.t_end))
+            return
+        lane.end = lane.next_t = chunk.t_end
+        self._past.add(chunk)
+        self._ready.append(chunk)
+
+    def _fill(self, lane: Lane, chunk: Stamped, offset_s: float) -> bool:
+        """Take the chunk as a backlog or a repeat, if it can be one."""
+        apart = offset_s and any(other.offset_s != offset_s for other in self._others(lane))
+        dated = self._dated(chunk, offset_s, lane.doubt_s if apart else 0.0)
+        oldest = max(self.end - self._backlog_s, self.floor_t)
+        if dated.t >= max(lane.end, self.floor_t, 0.0):
+            return False
+        if dated.t < -STRAY_AHEAD_S and not self._can_precede(lane, chunk, dated.t):
+            return False
+        length_s = dated.t_end - dated.t
+        parts = self._past.covered[chunk.channel].new_parts(part_of(dated, oldest))
+        if dated.t_end <= oldest:
+            return self._refuse_as_old(lane, chunk)
+        known_s = dated.t_end - max(dated.t, oldest) - sum(p.t_end - p.t for p in parts)
+        if known_s > min(SEAM_S if dated.t_end <= lane.end else SLACK_S, length_s / 2):
+            if chunk.channel == "rr":  # each train has its own grid, so samples cannot be compared
+                return True
+            is_replayed = chunk.arrived - length_s <= self._resumed
+            if not (is_replayed or self._past.repeats(dated)):
+                return False
+        live_t = max(lane.end, self.floor_t, 0.0)
+        for part in parts:
+            if len((late := part_of(part, part.t, live_t)).samples):
+                self._keep_late(late)
+            self._give(lane, part_of(part, max(live_t, lane.resume_t)))
+        return True
+
+    def _keep_late(self, chunk: Chunk) -> None:
+        if self._past.spool:
+            self._past.fill(chunk)
+        else:
+            self._tell(chunk.channel, SKIPPED, "samples came after the wait for them had ended")
+
+    def _can_precede(self, lane: Lane, chunk: Stamped, t: float) -> bool:
+        """Whether a chunk from well before the origin is a backlog rather than a step."""
+        if not self._past.spool or self.end - t > self._backlog_s:
+            return False
+        if self._sets_the_date(lane, chunk):
+            return False
+        is_new_zone = lane.has_begun and abs(math.remainder(lane.end - t, ZONE_STEP_S)) < SLACK_S
+        return self._past.begin < -STRAY_AHEAD_S or not is_new_zone
+
+    def _refuse_as_old(self, lane: Lane, chunk: Stamped) -> bool:
+        if lane.keeps_pace_in_the_past(chunk):
+            return False
+        message = (
+            "samples are too old to be analysed (see limits.backlog_s), and are skipped: to "
+            "analyse that time, use another subject name or output folder"
+        )
+        self._tell(chunk.channel, "old_samples", message)
+        return True
+
+    # Steps
+
+    def _end_run(self, aside: _Aside, *, settle: bool) -> None:
+        if settle and aside.run and aside.is_step:
+            self._settle_steps()
+        aside.lone, aside.run = aside.lone + aside.run, []
+        while len(aside.lone) > MAX_LONE:
+            self._last_chance(aside.lone.pop(0))
+
+    def _last_chance(self, chunk: Stamped) -> None:
+        if not self._believe(self.lanes[chunk.channel], chunk):
+            self._tell(chunk.channel, SKIPPED, "a packet's stamp is far from those around it")
+
+    def _steps_are_clear(self) -> bool:
+        """Whether, for some channel's step, each other channel has either made it or gone past."""
+        stepping = {c for c, aside in self._aside.items() if aside.run and aside.is_step}
+        for channel in stepping:
+            run, end = self._aside[channel].run, self.lanes[channel].end
+            if run[-1].t_end - run[0].t > LONGEST_HOLD_S or all(
+                name in stepping
+                or other.end > end + PASSED_S
+                or -math.inf < other.end < end - STRAY_AHEAD_S
+                for name, other in self.lanes.items()
+            ):
+                return True
+        return False
+
+    def _settle_steps(self) -> None:
+        runs = [aside.run for aside in self._aside.values() if aside.run and aside.is_step]
+        # A channel that lost packets at the step would misjudge it, so the other one leads.
+        runs.sort(key=lambda run: run[0].t - self.lanes[run[0].channel].end)
+        for run in runs:
+            self._aside[run[0].channel].run = []
+        for run in [run for run in runs if self._step(run, together=len(runs) > 1)]:
+            for chunk in run:
+                self._go_on(self.lanes[chunk.channel], chunk)
+
+    def _step(self, run: list[Stamped], *, together: bool) -> bool:
+        """Give the run's channel the offset that it has from now on. False to leave the run out."""
+        first = run[0]
+        channel, lane = first.channel, self.lanes[first.channel]
+        t = self._time(first, lane.offset_s)
+        step_s = t - lane.end
+        if lane.offset_s and self._is_true_again(lane, first):
+            self._follow(lane, first, lane.sound_t)
+            self._tell(channel, "clock_set", "its stamps are true again", "info")
+        elif self._sets_the_date(lane, first):
+            self._adopt_date(lane, first)
+        elif t >= max(lane.end, 0.0) and self._is_plausible(first, t, in_run=True):
+            pass
+        elif not lane.has_begun:
+            message = (
+                f"time base mismatch: it is stamped in {time_base(first.t)}, far from the other "
+                "signals, and is left out. Stamp every stream in Unix seconds"
+            )
+            self._tell(channel, "time_base_mismatch", message)
+            self._ready += [ClockNotice(SKIPPED, f"{CHANNEL_NAMES[channel]}: {message}")] * len(run)
+            return False
+        elif (since := lane.misdated_since(first, -step_s)) is not None:
+            if not together and -step_s > ALIGNED_S:
+                lane.mark_s = -step_s
+                if since < lane.end:
+                    self._past.doubt(channel, since, lane.end, -step_s)
+            self._follow(lane, first, since, offset_s=lane.offset_s)
+            message = f"the sender's clock stepped back {-step_s:.3g} s; following it after a gap"
+            self._tell(channel, "clock_step", message)
+        else:
+            self._bridge(lane, run, step_s)
+        return True
+
+    def _is_true_again(self, lane: Lane, chunk: Stamped) -> bool:
+        """Whether a channel under a guessed offset has stamps that need none."""
+        t = self._time(chunk, 0.0)
+        if abs(t - lane.end) <= STRAY_BEHIND_S:
+            return True
+        if t < lane.sound_t - STRAY_BEHIND_S or not self._is_plausible(chunk, t, in_run=True):
+            return False
+        is_other_base = abs(self._time(chunk, lane.offset_s) - lane.end) > MAX_JUMP_S
+        return is_other_base or (abs(lane.offset_s) > AGREE_S and chunk.agrees_within(AGREE_S))
+
+    def _sets_the_date(self, lane: Lane, chunk: Stamped) -> bool:
+        """Whether these are the first true stamps of a subject whose origin has a wrong date."""
+        t = self._time(chunk, 0.0)
+        if self._confirmed or not self._past.spool or -STRAY_AHEAD_S <= t <= self.end + MAX_JUMP_S:
+            return False
+        if self.start < SET_CLOCK_S <= chunk.t:
+            return True
+        return chunk.agrees_within(AGREE_S) and lane.silence_s(chunk) < STRAY_AHEAD_S
+
+    def _adopt_date(self, lane: Lane, chunk: Stamped) -> None:
+        t = lane.end + lane.absence_s(chunk) if lane.has_begun else self.end
+        moved_s = chunk.t - t - self.start
+        self.start = chunk.t - t
+        for other in self._others(lane):
+            other.set_offset(other.offset_s + moved_s, GUESS_S if lane.has_begun else UNKNOWN_S)
+        lane.former_offset_s, lane.offset_s = lane.offset_s + moved_s, 0.0
+        message = "the sender's clock has been set, and what came before is dated to match"
+        self._tell(chunk.channel, "clock_set", message, "info")
+
+    def _follow(self, lane: Lane, chunk: Stamped, since: float, offset_s: float = 0.0) -> None:
+        """Believe the stamps from this chunk on, though those from `since` on were wrong."""
+        t = self._time(chunk, offset_s)
+        if lane.end - t > SMALL_STEP_S:
+            self._past.cut(chunk.channel, since - SLACK_S)
+            lane.end = min(since, t)
+        lane.set_offset(offset_s, lane.doubt_s if offset_s else 0.0)
+        if t < lane.end - SLACK_S:
+            lane.next_t, lane.resume_t = t, lane.end + STEP_GAP_S
+
+    def _bridge(self, lane: Lane, run: list[Stamped], step_s: float) -> None:
+        offset_s = lane.offset_s - step_s + lane.absence_s(run[0])
+        known = [other.offset_s for other in self._others(lane) if other.offset_s != lane.offset_s]
+        nearest = min(known, key=lambda other: abs(other - offset_s), default=math.inf)
+        if abs(nearest - offset_s) <= STRAY_BEHIND_S:
+            offset_s = nearest  # one device's channels come out of a step together
+        misfit_s = abs(run[-1].lead_s + offset_s - lane.offset_s - lane.lead_s)
+        if math.isnan(misfit_s):
+            misfit_s = abs(step_s) if abs(step_s) <= SMALL_STEP_S else 0.0
+        lane.set_offset(offset_s, min(misfit_s, UNKNOWN_S) if misfit_s > 2 * GUESS_S else GUESS_S)
+        lane.next_t, lane.resume_t = lane.end - STRAY_BEHIND_S, lane.end + STEP_GAP_S
+        way = "back" if step_s < 0 else "forward"
+        message = f"the sender's clock stepped {way} {abs(step_s):.1f} s; going on after a gap"
+        self._tell(run[0].channel, "clock_step", message)
+
+    def _tell(self, channel: Channel, code: str, message: str, level: Level = "warning") -> None:
+        self._ready.append(
+            ClockNotice(code, f"{CHANNEL_NAMES[channel]}: {message}", level, channel)
+        )

@@ -1,0 +1,218 @@
+"""A subject's monitor, and the second one that catches up from the spool and takes its place.
+
+A monitor only goes forward. So whenever its past is no longer the signal's (a backlog has come, a
+stretch proved misdated, the service was restarted), a fresh one is given the stored results up to
+that time and the spooled signal from some minutes before it. What it says about times already
+published revises them; once it reaches the present it is the live one. The first goes on meanwhile.
+
+A fault in the analysis stays inside its subject: it becomes a notice, and a fresh monitor takes
+over a little later in the signal.
+"""
+
+import math
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import TYPE_CHECKING
+
+import stream_engine
+from stream_engine.clock.past import Past, joined
+from stream_engine.errors import InputError
+from stream_engine.events import Channel, Chunk, Event, Hourly, Notice, Rolling
+from stream_engine.service.ledger import Ledger
+from stream_engine.service.sieve import DRIFTING, SAME_EVENT_S, Horizon, Sieve, Sorted, Times
+from stream_engine.settings import Settings
+from stream_engine.signals.stage import stands_for
+
+if TYPE_CHECKING:
+    from stream_engine.monitor import Monitor
+
+FAULT_PAUSE_S = 30.0  # signal skipped after a fault, so that a lasting one is not a flood
+GIVE_UP_MARGIN_S = 3.0  # a channel that returns may trail the others by this and lose nothing
+SLICE_S = 60.0  # of spooled signal in one turn: more than a turn of live signal, so as to gain
+REACH_S = 15.0  # a change in the signal alters no result from longer before it
+SETTLING_S = 150.0  # for the detectors to learn a signal, and for chance levels to be renewed
+LONGEST_BEAT_S = 1.5  # on average over a block
+HOUR_S = 3600.0
+
+
+def context_s(settings: Settings) -> float:
+    """How much signal a fresh monitor needs before the first result that is to be kept."""
+    beats = max(settings.hourly.beats, settings.granger.beats, settings.baroreflex.beats)
+    longest_s = max(settings.rolling.window_s, LONGEST_BEAT_S * beats)
+    return longest_s + settings.rolling.refresh_s + 1.5 * SETTLING_S
+
+
+@dataclass(slots=True)
+class _Rerun:
+    monitor: "Monitor"
+    sieve: Sieve
+    since: float
+    revises: bool
+    """Whether the past has changed, or else is only being picked up again."""
+    begin: float
+    cursors: dict[Channel, float] = field(default_factory=dict)
+    notices: list[Event] = field(default_factory=list)
+    cpu_s: float = 0.0
+
+
+class Analyst:
+    """Each call adds to `results`, which the caller takes away."""
+
+    def __init__(self, settings: Settings, ledger: Ledger, past: Past) -> None:
+        self.monitor: Monitor | None = None
+        self.results = Sorted()
+        self.reread: list[Chunk] = []
+        """What has been read from the spool, for a recorder that may lack it."""
+        self.refusals: list[str] = []
+        self.cost_s = 0.0
+        """The CPU time that the last rerun took."""
+        self.floor_t = -math.inf
+        """No monitor is given signal from before this."""
+        self.horizon = Horizon(ledger.newest())
+        self._settings, self._ledger, self._past = settings, ledger, past
+        self._sieve = Sieve(self.horizon, {})
+        self._rerun: _Rerun | None = None
+        self._given_up: dict[Channel, float] = {}
+
+    @property
+    def is_rerunning(self) -> bool:
+        return self._rerun is not None
+
+    @property
+    def unrevised_t(self) -> float:
+        """The time from which the stored results are yet to be brought in line with the signal."""
+        rerun = self._rerun
+        return min(self._past.changed_t, rerun.since if rerun and rerun.revises else math.inf)
+
+    def feed(self, chunks: Sequence[Chunk], refresh_factor: int) -> None:
+        """Take live chunks, which are in the past too."""
+        for chunk in joined(chunks):
+            if chunk.t < self.floor_t or (self._rerun and not self.monitor):
+                continue
+            monitor = self.monitor or self._begin()
+            monitor.refresh_factor = refresh_factor
+            lagging_t = monitor.t - self._settings.max_lead_s
+            if chunk.t < max(lagging_t, self._given_up.get(stands_for(chunk.channel), -math.inf)):
+                self._past.mark_changed(chunk.t)
+            self._keep(self._sieve.sort(self._fed(monitor, chunk)))
+            self.horizon.of[Notice] = max(self.horizon.of[Notice], chunk.t_end)
+
+    def give_up(self, channels: Collection[Channel]) -> None:
+        if monitor := self.monitor:
+            for channel in channels:
+                self._given_up[channel] = until = monitor.t - GIVE_UP_MARGIN_S
+                self._keep(self._sieve.sort(monitor.give_up(channel, until)))
+
+    def finish(self) -> None:
+        if self.monitor:
+            self._keep(self._sieve.sort(self.monitor.finish()))
+        self.monitor = None
+
+    def resume(self, unrecorded_t: float) -> None:
+        """Pick up where an earlier run left off, keeping all that it stored."""
+        after = {kind: t + SAME_EVENT_S for kind, t in self.horizon.of.items()}
+        self._start(max(self.horizon.of[Rolling], 0.0), after, unrecorded_t, revises=False)
+
+    def revise(self, unrecorded_t: float = math.inf) -> None:
+        """Begin to analyse again all that has changed, and all that came after it."""
+        since = min(self.unrevised_t, self.horizon.of[Rolling]) - REACH_S
+        since = max(since, self.floor_t + context_s(self._settings), -REACH_S)
+        if since > max(self.horizon.of[Rolling], 0.0):  # the signal that it needs cannot be had
+            self._past.changed_t = math.inf
+            return
+        after: Times = dict.fromkeys((Rolling, *DRIFTING), since) | {Hourly: since - 2 * HOUR_S}
+        self._past.changed_t = math.inf
+        self._start(since, after, unrecorded_t, revises=True)
+
+    def dismiss(self) -> None:
+        """Drop the monitors, whose signal or origin no longer holds."""
+        self._past.mark_changed(self.unrevised_t)
+        self.monitor = self._rerun = None
+
+    def advance(self) -> None:
+        """Take the rerun one slice further."""
+        rerun, began = self._rerun, time.thread_time()
+        assert rerun is not None
+        if rerun.revises:
+            self.horizon.cover_blocks()
+        chunks = self._next_slice(rerun)
+        self.reread += chunks
+        events = [event for chunk in chunks for event in self._fed(rerun.monitor, chunk)]
+        told_t = self.horizon.of[Notice]
+        retold = [e for e in events if isinstance(e, Notice) and e.t <= told_t]
+        first_t = rerun.since - SETTLING_S * (not rerun.revises)  # a notice may be dated back
+        rerun.notices += (notice for notice in retold if notice.t > first_t)
+        results = rerun.sieve.sort(e for e in events if not (isinstance(e, Notice) and e in retold))
+        if any(isinstance(event, Rolling) for event in results.live):
+            self.monitor = None  # it has been overtaken
+        rerun.cpu_s += time.thread_time() - began
+        if self._next_time(rerun) == math.inf:
+            rerun.sieve.catch_up(results)
+            results.late += rerun.notices
+            if rerun.revises:
+                results.spans[Notice] = rerun.since, told_t
+                self.cost_s = rerun.cpu_s
+            self.monitor, self._sieve, self._rerun = rerun.monitor, rerun.sieve, None
+            self._given_up = {}
+        self._keep(results)
+
+    def recover(self, error: Exception, t: float) -> None:
+        self.monitor = self._rerun = None
+        self.floor_t, self._past.changed_t = t + FAULT_PAUSE_S, math.inf
+        message = f"the analysis failed and starts afresh in {FAULT_PAUSE_S:g} s: {error!r}"
+        self.results.live.append(Notice(t, "analysis_failed", message, "error"))
+
+    def _new_monitor(self, restored_t: float) -> "Monitor":
+        monitor = stream_engine.Monitor(self._settings, start=self._ledger.start)
+        monitor.restore(self._ledger.history(restored_t))
+        return monitor
+
+    def _begin(self) -> "Monitor":
+        self.monitor = self._new_monitor(math.inf)
+        self._sieve, self._given_up = Sieve(self.horizon, self.horizon.of), {}
+        return self.monitor
+
+    def _start(self, since: float, after: Times, unrecorded_t: float, *, revises: bool) -> None:
+        begin = max(min(since - context_s(self._settings), unrecorded_t), self.floor_t, 0.0)
+        has_context = max(self._past.begin, self.floor_t) <= max(begin, 0.0) + SETTLING_S
+        # Its first window is then one on which any monitor renews its tests.
+        refresh_s = self._settings.rolling.refresh_s
+        early_t = (since - SETTLING_S / 2) // refresh_s * refresh_s - SAME_EVENT_S
+        monitor = self._new_monitor(early_t if has_context else since)
+        self._sieve.is_outdated = True
+        self._rerun = _Rerun(monitor, Sieve(self.horizon, after), since, revises, begin)
+
+    def _next_time(self, rerun: _Rerun) -> float:
+        """The earliest signal that the rerun has not had."""
+        covered = self._past.covered.items()
+        times = (each.next_after(rerun.cursors.get(c, rerun.begin)) for c, each in covered)
+        return min(times, default=math.inf)
+
+    def _next_slice(self, rerun: _Rerun) -> list[Chunk]:
+        until, chunks = self._next_time(rerun) + SLICE_S, []
+        for channel, coverage in self._past.covered.items():
+            begin, end = rerun.cursors.get(channel, rerun.begin), min(until, coverage.end)
+            if begin < end:
+                chunks += self._past.read(channel, begin, end)
+                rerun.cursors[channel] = end
+        return sorted(chunks, key=attrgetter("t"))
+
+    def _fed(self, monitor: "Monitor", chunk: Chunk) -> list[Event]:
+        try:
+            events = monitor.feed(chunk)
+        except InputError as error:
+            self.refusals.append(str(error))
+            return []
+        if not self._past.spool:
+            return events
+        return [e for e in events if not (isinstance(e, Notice) and e.code == "late_samples")]
+
+    def _keep(self, results: Sorted) -> None:
+        kept = self.results
+        kept.live += results.live
+        kept.late += results.late
+        for kind, (after, until) in results.spans.items():
+            earlier = kept.spans.get(kind, (after, until))
+            kept.spans[kind] = min(after, earlier[0]), max(until, earlier[1])
