@@ -14,11 +14,12 @@ from stream_engine.events import (
     Granger,
     Hourly,
     Level,
+    Mark,
     Notice,
     Rolling,
 )
 
-PUBLISHED_EVENTS = frozenset({Rolling, Epoch, Hourly, DayNight, Granger, Baroreflex, Notice})
+PUBLISHED_EVENTS = frozenset({Rolling, Epoch, Hourly, DayNight, Granger, Baroreflex, Notice, Mark})
 
 ChannelState: TypeAlias = Annotated[
     str, "'ok', 'absent', 'stalled', or the reason for the gap in progress"
@@ -104,6 +105,16 @@ class Inbox(Protocol):
 
     def new_person(self, subject: str, arrived: float | None = None) -> None:
         """Say that what arrives after this Unix time, or from now on, is another person's."""
+
+    def mark(
+        self,
+        subject: str,
+        label: str,
+        t: float | None,
+        duration_s: float | None = None,
+        arrived: float | None = None,
+    ) -> None:
+        """Begin a condition at a time in the subject's stamps, or with None at its present."""
 
     def admits(self, subject: str) -> bool:
         """Whether the subject has a place, which it is given if there is one."""

@@ -122,6 +122,14 @@ class Placement:
                 self._last_chance(aside.lone.pop(0))
         return self._take()
 
+    def time_of(self, stamp: float) -> float:
+        """A mark's time. It may be stamped by a true clock, or by that of any channel."""
+        offsets = [s for lane in self.lanes.values() for s in (lane.offset_s, lane.former_offset_s)]
+        times = [round(stamp + offset_s - self.start, 6) for offset_s in (0.0, *offsets)]
+        if abs(times[0] - self.end) <= MAX_JUMP_S:
+            return times[0]
+        return min(times, key=lambda t: abs(t - self.end))
+
     def move_origin(self, back_s: float) -> None:
         """Count time from so much earlier, where a backlog has reached before the first sample."""
         self.start -= back_s

@@ -12,14 +12,15 @@ over a little later in the signal.
 import math
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import stream_engine
 from stream_engine.clock.past import Past, joined
 from stream_engine.errors import InputError
-from stream_engine.events import Channel, Chunk, Event, Hourly, Notice, Rolling
+from stream_engine.events import Channel, Chunk, Event, Hourly, Mark, Notice, Rolling
+from stream_engine.marks import is_bad
 from stream_engine.service.ledger import Ledger
 from stream_engine.service.sieve import DRIFTING, SAME_EVENT_S, Horizon, Sieve, Sorted, Times
 from stream_engine.settings import Settings
@@ -71,6 +72,7 @@ class Analyst:
         self.floor_t = -math.inf
         """No monitor is given signal from before this."""
         self.horizon = Horizon(ledger.newest())
+        self.marks = list(ledger.marks())
         self._settings, self._ledger, self._past = settings, ledger, past
         self._sieve = Sieve(self.horizon, {})
         self._rerun: _Rerun | None = None
@@ -98,6 +100,29 @@ class Analyst:
                 self._past.mark_changed(chunk.t)
             self._keep(self._sieve.sort(self._fed(monitor, chunk)))
             self.horizon.of[Notice] = max(self.horizon.of[Notice], chunk.t_end)
+
+    def mark(self, marks: Sequence[Mark]) -> None:
+        """One that a monitor has passed changes the past: a window's label, or what is bad."""
+        if not marks:
+            return
+        self.marks += marks
+        self.results.live += marks
+        monitors = [m for m in (self.monitor, self._rerun and self._rerun.monitor) if m]
+        for monitor in monitors:
+            monitor.mark(marks)
+        passed_t, first_t = self.horizon.of[Rolling], min(mark.t for mark in marks)
+        if any(is_bad(mark.label) for mark in self.marks):
+            passed_t = max([passed_t, *(monitor.t for monitor in monitors)])
+        if first_t < passed_t:
+            self._past.mark_changed(max(first_t, self._past.begin))
+
+    def shift(self, back_s: float) -> None:
+        """Follow the origin, which has moved back by so much, or else only has a new date."""
+        self.floor_t += back_s
+        self.horizon.shift(back_s)
+        self.marks = [replace(mark, t=round(mark.t + back_s, 6)) for mark in self.marks]
+        if not back_s:
+            self.horizon.of[Hourly] = -math.inf
 
     def give_up(self, channels: Collection[Channel]) -> None:
         if monitor := self.monitor:
@@ -166,6 +191,7 @@ class Analyst:
 
     def _new_monitor(self, restored_t: float) -> "Monitor":
         monitor = stream_engine.Monitor(self._settings, start=self._ledger.start)
+        monitor.mark(self.marks)
         monitor.restore(self._ledger.history(restored_t))
         return monitor
 

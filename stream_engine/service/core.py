@@ -21,7 +21,7 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk, Level, Notice
 from stream_engine.ports import Batch, Sink, Source
 from stream_engine.service.governor import Governor
-from stream_engine.service.intake import Intake, Turn
+from stream_engine.service.intake import Intake, Marking, Turn
 from stream_engine.service.ledger import Storage, unstored_letters
 from stream_engine.service.limits import Limits
 from stream_engine.service.outlet import Outlet
@@ -53,7 +53,7 @@ class _Seat:
     def secured(self) -> float:
         """All that was put before this moment would outlive a kill."""
         is_idle = not self.is_working and self.subject.wake_at == math.inf
-        return self.intake.waiting_since if is_idle else self.subject.secured
+        return self.intake.untaken_since if is_idle else self.subject.secured
 
 
 class Service:
@@ -195,6 +195,20 @@ class Service:
             seat.intake.notify("new_person", message, "info", None)
             seat.subject.successor = arrived or time.time()
             self._retire(seat)
+
+    def mark(
+        self,
+        subject: str,
+        label: str,
+        t: float | None,
+        duration_s: float | None = None,
+        arrived: float | None = None,
+    ) -> None:
+        if not self._closing and (seat := self._seat(subject)):
+            now = time.monotonic()
+            if not seat.intake.mark(Marking(label, t, duration_s, arrived or time.time()), now):
+                self.reject(subject, "marks came too fast, and one was skipped")
+            self._queue(seat, now)
 
     def admits(self, subject: str) -> bool:
         return self._seat(subject, has_signal=True) is not None

@@ -8,16 +8,16 @@ not stop.
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from stream_engine.clock import SKIPPED, Output
 from stream_engine.clock.past import Past
 from stream_engine.clock.placement import Placement
-from stream_engine.events import Channel, Chunk, Hourly, Notice
+from stream_engine.events import Channel, Chunk, Mark, Notice
 from stream_engine.ports import Letter, Moved
 from stream_engine.service.analyst import Analyst, context_s
-from stream_engine.service.intake import Turn
+from stream_engine.service.intake import Marking, Turn
 from stream_engine.service.ledger import Ledger
 from stream_engine.service.limits import Limits
 from stream_engine.service.sieve import Sorted
@@ -36,6 +36,7 @@ REST_FACTOR = 10  # a backlog that trickles in costs a tenth of the worker at mo
 LEAST_MOVE_S = 30.0  # less signal than this from before the origin is not worth a new one
 TELL_S = 10.0  # a shorter stretch is a late packet, and its results are revised without a word
 HOLE_S = 10.0
+MAX_MARKS = 20_000  # a week of sleep stages
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +44,8 @@ class Step:
     results: Sorted
     chunks: list[Chunk]
     reread: list[Chunk]
+    earlier_marks: list[Mark]
+    """Those of the runs before, once, for a recorder that may lack them."""
     moved: Moved | None
     is_last: bool
 
@@ -82,6 +85,9 @@ class Course:
         self._changes = 0
         self._retry_at = -math.inf
         self._is_new = not state
+        self._earlier_marks = list(self._analyst.marks)
+        self._marked = self._marked_before = state.get("marked", -math.inf)
+        """When the last mark arrived, and the last before a restart."""
         if state:
             self._restore(state)
 
@@ -120,6 +126,7 @@ class Course:
         is_held = placement.held_since < math.inf
         self._held_at = min(self._held_at, turn.now) if is_held else math.inf
         try:
+            self._add_marks(turn.marks, min((chunk.t for chunk in chunks), default=self.t))
             self._analyse(chunks, turn)
         except Exception as error:
             analyst.recover(error, self.t)
@@ -136,7 +143,8 @@ class Course:
         analyst.results, analyst.reread, analyst.refusals, self._moved = Sorted(), [], [], None
         results.live[:0], self._news = self._news, []
         self._note_unrecorded([*chunks, *reread], turn.now)
-        return Step(results, chunks, reread, moved, is_last)
+        marks, self._earlier_marks = self._earlier_marks, []
+        return Step(results, chunks, reread, marks, moved, is_last)
 
     def store_late(self, results: Sorted) -> list[Letter]:
         """Give the letters of the rows that have changed. After a failure they are made again."""
@@ -150,10 +158,10 @@ class Course:
     def secure(self, turn: Turn, *, is_last: bool) -> None:
         """Spool what is due, now that the turn's results are stored."""
         past, analyst = self._past, self._analyst
-        if turn.chunks or analyst.is_rerunning:
+        if turn.chunks or turn.marks or analyst.is_rerunning:
             self._unsaved_at = min(self._unsaved_at, turn.now)
         is_due = turn.now >= self._unsaved_at + SAVE_S or past.unsaved_samples > SAVE_SAMPLES
-        if is_last or (is_due and turn.now >= self._retry_at):
+        if is_last or ((is_due or turn.marks) and turn.now >= self._retry_at):
             self._save(turn, is_last=is_last)
         if is_last and past.spool:
             past.spool.close()
@@ -203,6 +211,25 @@ class Course:
                     Notice(self.t, output.code, output.message, output.level, channel)
                 )
         return chunks
+
+    def _add_marks(self, markings: Iterable[Marking], first_t: float) -> None:
+        """One with no time came before any sample of this run, and so stands at `first_t`."""
+        known = {(mark.t, mark.label) for mark in self._analyst.marks} if markings else set()
+        marks = []
+        for label, stamp, duration_s, arrived in map(astuple, markings):
+            t = first_t if stamp is None else self._placement.time_of(stamp)
+            if arrived <= self._marked_before or (t, label) in known:
+                continue
+            if abs(t - self.t) > self._kept_s or len(known) >= MAX_MARKS:
+                self.refused += 1
+                why = f"its time is far from the signal's, or it is past the {MAX_MARKS:,} allowed"
+                self._warn("mark_skipped", f"a mark was skipped: {why}")
+                continue
+            known.add((t, label))
+            marks.append(Mark(t, label, duration_s))
+            self._marked = max(self._marked, arrived)
+            self._news.append(Notice(self.t, "mark", f"marked '{label}' at {t:.1f} s"))
+        self._analyst.mark(marks)
 
     def _analyse(self, chunks: list[Chunk], turn: Turn) -> None:
         analyst, past = self._analyst, self._past
@@ -267,13 +294,10 @@ class Course:
         self._analyst.dismiss()
         self._past.mark_changed(max(self._past.begin, 0.0))
         self._moved_s = back_s
-        self._analyst.floor_t += back_s
+        self._analyst.shift(back_s)
         self._unrecorded = [0.0, 0.0]
         self._save(turn)
         self._redate_store()
-        self._analyst.horizon.shift(back_s)
-        if not back_s:
-            self._analyst.horizon.of[Hourly] = -math.inf
 
     def _redate_store(self) -> None:
         start, earlier = self._placement.start, self.ledger.start
@@ -295,6 +319,7 @@ class Course:
             "floor_t": self._analyst.floor_t,
             "unrevised_t": self._analyst.unrevised_t,
             "unrecorded_t": min(self._unrecorded),
+            "marked": self._marked,
             "finished": is_last,
         }
         try:

@@ -14,9 +14,10 @@ The monitor knows only sample time. Four questions need the time of arrival, and
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stream_engine.clock import Stamped
+from stream_engine.clock.lane import AGREE_S, PACED_S
 from stream_engine.events import Channel, Level, Notice
 from stream_engine.service.limits import OVERHEAD_SAMPLES
 from stream_engine.signals.stage import CHANNEL_NAMES, stands_for
@@ -37,6 +38,17 @@ CALM_S = 2.0  # the longest that samples are gathered while no window can be com
 SCANT_S = 30.0  # a name with less signal than this has shown no claim to a place
 SCANT_SILENCE_S = 2.0
 MAX_NOTICES = 100  # between two turns; more than this is a flood that nobody could read
+MAX_MARKS = 3000  # between two turns: a night of sleep stages, and more
+
+
+@dataclass(frozen=True, slots=True)
+class Marking:
+    """A mark as it came, with `t` in the subject's stamps; None if it has had no samples."""
+
+    label: str
+    t: float | None
+    duration_s: float | None
+    arrived: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +60,7 @@ class Turn:
     firsts: Sequence[Stamped]
     """Each channel's first, taken or not, until the subject has an origin."""
     give_up: frozenset[Channel]
+    marks: list[Marking]
     notices: list[Notice]
     stalled: frozenset[Channel]
     dropped: int
@@ -98,12 +111,20 @@ class Intake:
         self._firsts: dict[Channel, Stamped] = {}
         self._left_behind_s = dict.fromkeys(needs, 0.0)
         self._stalled: frozenset[Channel] = frozenset()
+        self._marks: list[Marking] = []
+        self._marked_at = math.inf
+        self._agreed_from, self._agreed_until = math.inf, -math.inf
+        """When the first and the last chunk came whose stamps agreed with our clock."""
         self._notices: list[Notice] = []
         self._notices_dropped = 0
 
     @property
     def waiting_since(self) -> float:
         return self._queue[0][0] if self._queue else math.inf
+
+    @property
+    def untaken_since(self) -> float:
+        return min(self.waiting_since, self._marked_at)
 
     def may_yield(self, now: float) -> bool:
         """Whether this name has sent no signal, or only a little and then no more."""
@@ -143,11 +164,26 @@ class Intake:
             self._queue.append((now, chunk))
             self.size += len(chunk.samples) + OVERHEAD_SAMPLES
             self._signal_s += packet_s
+            if chunk.agrees_within(AGREE_S):
+                self._agreed_from, self._agreed_until = min(self._agreed_from, now), now
             if not (self._begun or chunk.alone):
                 self._firsts.setdefault(channel, chunk)
         if channel in self._stalled:
             self._stalled -= {channel}
             self.notify("resumed", f"{CHANNEL_NAMES[channel]} is arriving again", "info", channel)
+
+    def mark(self, marking: Marking, now: float) -> bool:
+        """Queue a mark, if there is room. One with no time gets the subject's present."""
+        if len(self._marks) >= MAX_MARKS:
+            return False
+        if marking.t is None and self._agreed_until - self._agreed_from >= PACED_S:
+            marking = replace(marking, t=marking.arrived)
+        elif marking.t is None and self._signal_s:
+            newest = max(lane.t_end for lane in self._lanes.values())
+            marking = replace(marking, t=newest + now - self.heard)
+        self._marks.append(marking)
+        self._marked_at = min(self._marked_at, now)
+        return True
 
     def notify(self, code: str, message: str, level: Level, channel: Channel | None) -> None:
         """Queue a notice. It gets its time in the subject's next turn."""
@@ -170,8 +206,8 @@ class Intake:
             return False
         if self.size and self.calm_until is not None and now - self.waiting_since < CALM_S:
             newest = max(lane.t_end for lane in self._lanes.values())
-            return newest >= self.calm_until or bool(self._notices)
-        return bool(self.size or self._notices)
+            return newest >= self.calm_until or bool(self._notices or self._marks)
+        return bool(self.size or self._notices or self._marks)
 
     def is_holding(self, now: float) -> bool:
         """Whether the first samples are waiting for those of the other channel."""
@@ -199,11 +235,13 @@ class Intake:
             message = f"{self._notices_dropped} more notices came too fast and were dropped"
             self._notices.append(Notice(0.0, "notices_dropped", message, "warning"))
         notices, self._notices, self._notices_dropped = self._notices, [], 0
+        marks, self._marks, self._marked_at = self._marks, [], math.inf
         firsts, self._firsts = list(self._firsts.values()), {}
         return Turn(
             chunks,
             firsts,
             self._give_up() if chunks and not self.size else frozenset(),
+            marks,
             notices,
             self._stalled,
             self.dropped,

@@ -16,8 +16,11 @@ from stream_engine.events import (
     Beat,
     Breath,
     Event,
+    Flow,
+    Mark,
     Notice,
     Spectrum,
+    Systole,
 )
 from stream_engine.ports import PUBLISHED_EVENTS, Letter
 from stream_engine.service.sieve import Spans
@@ -46,6 +49,8 @@ class Journal(Protocol):
     def newest(self) -> Mapping[type, float]:
         """The time of the last final result of each kind."""
 
+    def marks(self) -> Sequence[Mark]: ...
+
     def history(self, until: float) -> Sequence[Event]:
         """What `Monitor.restore` needs, to go on from this time."""
 
@@ -59,6 +64,9 @@ class Journal(Protocol):
 
     def append(self, events: Sequence[Event]) -> Sequence[Letter]:
         """Store all or none, and return those to be published."""
+
+    def conclude(self) -> None:
+        """Work out what needs the whole of the signal, which has ended for now."""
 
     def close(self) -> None: ...
 
@@ -85,7 +93,7 @@ def _is_stored(event: Event) -> bool:
     kind = type(event)
     return (
         kind in PUBLISHED_EVENTS
-        or kind in (Beat, Breath)
+        or kind in (Beat, Breath, Systole, Flow)
         or (isinstance(event, Spectrum) and event.source == "epoch")
     )
 
@@ -122,6 +130,9 @@ class Ledger:
     def history(self, until: float) -> Sequence[Event]:
         return self._ask(lambda journal: journal.history(until), self.resume_t) or ()
 
+    def marks(self) -> Sequence[Mark]:
+        return self._ask(lambda journal: journal.marks(), self.resume_t) or ()
+
     def flush(self, t: float) -> None:
         """Store the beats and breaths that wait."""
         if self._unsaved and not self.is_failing:
@@ -151,6 +162,8 @@ class Ledger:
     def post(self, events: list[Event], t: float, *, last: bool = False) -> list[Letter]:
         """Store the events and return their letters. News of the store is added to `events`."""
         letters = self._save(events, t, last) if self._storage else unstored_letters(events)
+        if last and not self.is_failing:
+            self._ask(lambda journal: journal.conclude(), t)
         while self._news:
             news: list[Event] = [self._news.pop(0)]
             events += news

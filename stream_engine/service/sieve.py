@@ -13,18 +13,20 @@ from stream_engine.events import (
     DayNight,
     Epoch,
     Event,
+    Flow,
     Granger,
     Hourly,
     Notice,
     Rolling,
     Spectrum,
+    Systole,
 )
 
 Times: TypeAlias = dict[type, float]
 Spans: TypeAlias = Mapping[type, tuple[float, float]]
 
 BLOCKS = (Epoch, Granger, Baroreflex)
-DRIFTING = (Beat, Breath, *BLOCKS)  # their times come from the signal, and change with it
+DRIFTING = (Beat, Breath, Systole, Flow, *BLOCKS)  # which rows there are depends on the signal
 SAME_EVENT_S = 0.05  # two monitors time one beat or block more closely than this
 BLOCK_LAG_S = 15.0  # a block that ends this long before a window has been reported with it
 

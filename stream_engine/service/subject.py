@@ -12,13 +12,14 @@ from stream_engine.clock.placement import SET_CLOCK_S
 from stream_engine.events import CHANNELS, Channel, Rolling
 from stream_engine.ports import Batch, SubjectStatus
 from stream_engine.service.course import Course
-from stream_engine.service.intake import PAIR, Turn
+from stream_engine.service.intake import MAX_MARKS, PAIR, Marking, Turn
 from stream_engine.service.ledger import Ledger, Storage, unstored_letters
 from stream_engine.service.limits import Limits
 from stream_engine.service.rules import Rule, RuleWatch
 from stream_engine.settings import Settings
 
 SOONEST_S = 2.75  # after a window's end; the respiration stage always needs longer than this
+EARLY_MARK_S = 60.0  # for this long, one from before the first sample would outlive a kill
 
 
 def needed_channels(settings: Settings) -> tuple[Channel, ...]:
@@ -54,12 +55,14 @@ class Subject:
         self._watches = [RuleWatch(rule, settings.rolling.hop_s) for rule in rules]
         self._course: Course | None = None
         self._since: float | None = None
+        self._early_marks: list[Marking] = []
 
     def take(self, turn: Turn) -> list[Batch]:
         """The turn's live batch, after any late one."""
         if self._since is None:
             self._since = self._storage.person_since(self.name) if self._storage else -math.inf
         chunks = [chunk for chunk in turn.chunks if chunk.arrived > self._since]
+        marks = self._early_marks + [mark for mark in turn.marks if mark.arrived > self._since]
         if self.successor is not None and self.successor <= self._since:
             turn = replace(turn, notices=[])  # a restart has repeated the word of this very person
         if self._course is None and (chunks or self.is_unfinished):
@@ -67,11 +70,16 @@ class Subject:
             ledger = Ledger(self._storage, self.name, _origin(firsts or chunks))
             self._course = Course(self._settings, self._limits, ledger, self._since > -math.inf)
         if self._course is None:
-            self.secured, self.is_closed = turn.through, turn.last
+            self._early_marks, self.is_closed = marks[-MAX_MARKS:], turn.last
+            if turn.marks:
+                self.wake_at = min(self.wake_at, turn.now + EARLY_MARK_S)
+            if not turn.now < self.wake_at < math.inf:
+                self.secured, self.wake_at = turn.through, math.inf
             letters = unstored_letters(turn.notices)
             batches = [Batch(self.name, None, turn.notices, (), self._status(turn), letters)]
         else:
-            batches = self._follow(self._course, replace(turn, chunks=chunks))
+            self._early_marks = []
+            batches = self._follow(self._course, replace(turn, chunks=chunks, marks=marks))
         if self.is_closed and self.successor is not None and self._storage:
             self._storage.next_person(self.name, self.successor)
         return batches
@@ -88,8 +96,8 @@ class Subject:
             self.calm_until = ledger.start + row.t + self._settings.rolling.hop_s + SOONEST_S
         batches = []
         revised = course.store_late(step.results)
-        if revised or step.reread:
-            late = [letter.event for letter in revised]
+        if revised or step.reread or step.earlier_marks:
+            late = [*step.earlier_marks, *(letter.event for letter in revised)]
             batches.append(
                 Batch(self.name, ledger.start, late, step.reread, None, revised, True, step.moved)
             )

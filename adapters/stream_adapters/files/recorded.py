@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adapters.files.edf import EdfReader
-from stream_adapters.files.edf_header import EdfHeader, EdfSignal
-from stream_adapters.files.reader import WHOLE, Reader, Signal, Span
+from stream_adapters.files.edf_header import EdfHeader, EdfSignal, read_header
+from stream_adapters.files.reader import WHOLE, Mark, Reader, Signal, Span
+from stream_adapters.files.recorded_marks import holds_marks, read_marks
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
@@ -91,9 +92,13 @@ class RecordedReader(Reader):
     def __init__(self, paths: Sequence[Path]) -> None:
         self.warnings: list[str] = []
         self.start: float | None = None
+        self._marks: list[Mark] = []
         parts: dict[str, list[_Part]] = {label: [] for label in LABELS.values()}
         for path in paths:
             try:
+                if holds_marks(header := read_header(path)):
+                    self._marks += read_marks(path, header)
+                    continue
                 file = EdfReader(path, "UTC")
             except InputError as error:
                 self.warnings.append(f"{path.name} is left out: {error}")
@@ -112,6 +117,9 @@ class RecordedReader(Reader):
             if found
         ]
         self.duration_s = max(part.t_end for found in self._parts for part in found)
+
+    def marks(self) -> list[Mark]:
+        return self._marks
 
     def read(
         self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE

@@ -14,6 +14,7 @@ class Listening:
     def __init__(self, source):
         self.source = source
         self.chunks, self.notices, self.rejects = [], [], []
+        self.marks = []
         self.refused, self.seated = set(), set()
         self.open = threading.Event()
         """Clear it to make the inbox full."""
@@ -46,6 +47,9 @@ class Listening:
 
     def new_person(self, subject, arrived=None):
         self.notices.append(("new_person", subject))
+
+    def mark(self, subject, label, t, duration_s=None, arrived=None):
+        self.marks.append((subject, label, t, duration_s))
 
     def admits(self, subject):
         self.seated |= {subject} - self.refused

@@ -94,6 +94,12 @@ class Disk:
     def open_spool(self):
         return None
 
+    def marks(self):
+        return []
+
+    def conclude(self):
+        pass
+
     def newest(self):
         return {}
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from stream_adapters.files.edf_header import EdfHeader, read_header
+from stream_adapters.files.reader import Mark
 from stream_adapters.files.recorded import (
     LABELS,
     RecordedReader,
@@ -15,7 +16,9 @@ from stream_adapters.files.recorded import (
     subject_start,
     timing_note,
 )
+from stream_adapters.files.recorded_marks import encode_marks, holds_marks, read_marks
 from stream_adapters.files.recorder.volume import Owner
+from stream_adapters.results.store.folder import replacing
 from stream_engine.clock.coverage import Coverage
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
@@ -52,9 +55,23 @@ class Recorded:
                 self._covered[chunk.channel].add(chunk.t, chunk.t_end, chunk.fs)
 
 
+def add_marks(folder: Path, owner: Owner, marks: Iterable[Mark]) -> None:
+    found = [(path, header) for path, header in _series(folder, owner.start) if holds_marks(header)]
+    known = set(read_marks(*found[0]) if found else ())
+    if new := set(marks) - known:
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(found[0][0] if found else owner.free_path(folder, 0.0, "_marks")) as file:
+            file.write(encode_marks(known | new, owner.clock_time(0), owner.patient, owner.note(0)))
+
+
 def redate(folder: Path, owner: Owner, moved: Moved) -> None:
     """Give the files of the former origin the headers and names of the new one."""
     for path, header in list(_series(folder, moved.start)):
+        if holds_marks(header):
+            marks = read_marks(path, header)
+            add_marks(folder, owner, (m._replace(onset_s=m.onset_s + moved.back_s) for m in marks))
+            path.unlink()
+            continue
         signals = tuple(
             replace(signal, transducer=timing_note(timing[0] + moved.back_s, timing[1]))
             if (timing := signal_timing(signal))

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,11 +11,12 @@ from operator import attrgetter
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from stream_adapters.files import reader
 from stream_adapters.files.recorder.archive import Archive
-from stream_adapters.files.recorder.earlier import Recorded, redate
+from stream_adapters.files.recorder.earlier import Recorded, add_marks, redate
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.host.names import subject_folder
-from stream_engine.events import Chunk, Level
+from stream_engine.events import Chunk, Level, Mark
 from stream_engine.ports import Batch, Moved
 
 WRITE_EVERY_S = 2.0  # a crash loses what has not been written
@@ -30,6 +32,8 @@ class _Subject:
     moved: Moved | None
     """Until its earlier files have been dated anew."""
     waiting: list[Chunk] = field(default_factory=list)
+    marks: deque[reader.Mark] = field(default_factory=deque)
+    """Those that wait. The loop adds to them, and the thread takes them."""
     archives: list[Archive] = field(default_factory=list)
     """That of the live signal, and that of the last backlog."""
     recorded: Recorded | None = None
@@ -40,6 +44,8 @@ class _Subject:
         if self.moved:
             redate(self.folder, self.owner, self.moved)
             self.moved = None
+        if self.marks:
+            add_marks(self.folder, self.owner, [self.marks.popleft() for _ in range(len(self.marks))])
         self.recorded = self.recorded or Recorded(self.folder, self.owner.start)
         self.archives = self.archives or [Archive(self.folder, self.owner)]
         new = sorted(self.recorded.take_new(chunks), key=attrgetter("t"))
@@ -90,13 +96,17 @@ class Recorder:
 
     async def _take(self, batch: Batch, thread: ThreadPoolExecutor, due: asyncio.Event) -> None:
         name = batch.subject
-        if (batch.chunks or batch.moved) and batch.start is not None:
+        marks = [event for event in batch.events if type(event) is Mark]
+        if (batch.chunks or marks or batch.moved) and batch.start is not None:
             if name in self._subjects and self._subjects[name].owner.start != batch.start:
                 await self._close(thread, name)
             if name not in self._subjects:
                 folder = self._folder_of(name, batch.start)
                 owner = Owner(name, batch.start, self._zone)
                 self._subjects[name] = _Subject(folder, owner, batch.moved)
+            self._subjects[name].marks += (
+                reader.Mark(mark.t, mark.duration_s or 0.0, mark.label) for mark in marks
+            )
             waiting = self._subjects[name].waiting
             waiting += batch.chunks
             self._waiting_samples += sum(len(chunk.samples) for chunk in batch.chunks)
@@ -125,7 +135,7 @@ class Recorder:
         work = []
         for name in names:
             subject = self._subjects[name]
-            if subject.waiting or sync:
+            if subject.waiting or subject.marks or sync:
                 work.append((name, subject, subject.waiting))
                 self._waiting_samples -= sum(len(chunk.samples) for chunk in subject.waiting)
                 subject.waiting = []

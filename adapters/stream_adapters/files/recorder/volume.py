@@ -71,6 +71,10 @@ class Owner:
     start: float
     zone: ZoneInfo
 
+    @property
+    def patient(self) -> str:
+        return f"{self.subject.replace(' ', '_')} X X X"
+
     def clock_time(self, t: float) -> datetime:
         return datetime.fromtimestamp(self.start + t, self.zone)
 
@@ -80,9 +84,9 @@ class Owner:
         date = f"{began.day:02}-{MONTHS[began.month - 1]}-{began.year}"
         return f"Startdate {date} X X {start_note(self.start)}"
 
-    def free_path(self, folder: Path, t: float) -> Path:
+    def free_path(self, folder: Path, t: float, ending: str = "") -> Path:
         """A name that no file has, for one that begins at `t`."""
-        stem = f"{self.subject}_{self.clock_time(t):%Y%m%dT%H%M%S}".replace(":", "_")
+        stem = f"{self.subject}_{self.clock_time(t):%Y%m%dT%H%M%S}{ending}".replace(":", "_")
         paths = (folder / (f"{stem}_{n}.edf" if n > 1 else f"{stem}.edf") for n in count(1))
         return next(path for path in paths if not path.exists())
 
@@ -128,7 +132,7 @@ class Volume:
             record_s,
             began,
             variant="EDF+C",
-            patient=f"{owner.subject.replace(' ', '_')} X X X",
+            patient=owner.patient,
             recording=owner.note(t),
         )
 

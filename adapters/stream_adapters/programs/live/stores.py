@@ -18,11 +18,12 @@ from typing import Self
 from stream_adapters.host.names import subject_folder, subject_of
 from stream_adapters.mqtt.outbox import Post
 from stream_adapters.mqtt.shards import Shard
+from stream_adapters.programs.conclusions import conclusions
 from stream_adapters.programs.live.spool import SpoolFile, is_unfinished, remove_spool
 from stream_adapters.results.store import StorageError, Store, has_store
 from stream_adapters.results.store.folder import lock, storage_errors
 from stream_engine.errors import InputError
-from stream_engine.events import Event, Hourly
+from stream_engine.events import Event, Hourly, Mark
 from stream_engine.ports import Letter
 from stream_engine.service.sieve import Spans
 from stream_engine.settings import Settings
@@ -47,6 +48,12 @@ class _Journal:
 
     def newest(self) -> Mapping[type, float]:
         return self.store.newest()
+
+    def marks(self) -> Sequence[Mark]:
+        return self.store.marks()
+
+    def conclude(self) -> None:
+        self.store.conclude(conclusions(self.store.folder))
 
     def history(self, until: float) -> Sequence[Event]:
         return self.store.restore_events(until)
@@ -77,6 +84,9 @@ class _ScratchJournal(_Journal):
 
     def revise(self, events: Sequence[Event], spans: Spans) -> Sequence[Letter]:
         return [replace(letter, seq=0) for letter in self.store.revise(events, spans)]
+
+    def conclude(self) -> None:
+        """Nobody would see it."""
 
     def open_spool(self) -> SpoolFile:
         return SpoolFile(None)
@@ -157,6 +167,8 @@ class Stores:
                 earlier.close()
             if has_store(folder):
                 store = Store.resume(folder, self._settings)
+                with suppress(StorageError):
+                    store.conclude(())  # more signal outdates them
             else:
                 remove_spool(folder)
                 store = Store.create(

@@ -20,7 +20,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from stream_adapters.results.records import KIND_OF, KINDS, Column, Kind
 from stream_engine.errors import InputError
-from stream_engine.events import Notice, Spectrum
+from stream_engine.events import Notice
 from stream_engine.ports import PUBLISHED_EVENTS
 from stream_engine.settings import Settings
 
@@ -111,14 +111,14 @@ def _missing(kind: Kind, present: set[str]) -> Iterator[str]:
         for column in kind.columns
         if column.name not in present
     ]
+    key = quoted(kind.key)
     if present:
         yield from (f"ALTER TABLE {kind.table} ADD COLUMN {column}" for column in columns)
     elif kind in PUBLISHED:
         unique = "" if kind is KIND_OF[Notice] else "UNIQUE "
         yield f"CREATE TABLE {kind.table} (seq INTEGER PRIMARY KEY, {', '.join(columns)})"
-        yield f"CREATE {unique}INDEX {kind.table}_t ON {kind.table} (t)"
+        yield f"CREATE {unique}INDEX {kind.table}_t ON {kind.table} ({key})"
     else:
-        key = "t, source" if kind is KIND_OF[Spectrum] else "t"
         yield f"CREATE TABLE {kind.table} ({', '.join(columns)}, PRIMARY KEY ({key})) WITHOUT ROWID"
 
 

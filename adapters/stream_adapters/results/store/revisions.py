@@ -8,12 +8,13 @@ from typing import Any
 
 from stream_adapters.results.records import KIND_OF, Kind
 from stream_adapters.results.store import layout
-from stream_engine.events import DayNight, Hourly, Notice
+from stream_engine.events import DayNight, Hourly, Mark, Notice
 from stream_engine.service.sieve import SAME_EVENT_S
 
 SAME_VALUE = 1e-4  # a row that differs by less is not worth a second message
 # The notices that describe the signal. The others tell what happened to the service.
 OF_SIGNAL = ("gap_", "apnoea_", "periodic_breathing_")
+FAR_S = 1e8
 _HOURS = (Hourly, DayNight)
 
 
@@ -57,9 +58,12 @@ def make_way(
 def redate(db: sqlite3.Connection, start: float, back_s: float) -> None:
     """A new date moves the clock hours. An earlier origin moves every window and block too."""
     for kind in layout.STORED:
-        if kind.event_type in _HOURS or (back_s and kind.event_type is not Notice):
+        if kind.event_type in (Notice, Mark):
+            # By way of far away, since no two marks may meet at one time even for a moment.
+            db.execute(f"UPDATE {kind.table} SET t = t + ?", (FAR_S + back_s,))
+            db.execute(f"UPDATE {kind.table} SET t = round(t - ?, 6)", (FAR_S,))
+        elif back_s or kind.event_type in _HOURS:
             db.execute(f"DELETE FROM {kind.table}")
-    db.execute(f"UPDATE {KIND_OF[Notice].table} SET t = round(t + ?, 6)", (back_s,))
     layout.write_header(db, {"start": start})
 
 

@@ -47,17 +47,21 @@ from stream_engine.events import (
     Baroreflex,
     Beat,
     Breath,
+    Condition,
+    Curve,
     Epoch,
     Event,
     Flow,
     Granger,
     Hourly,
+    Mark,
     Notice,
     Rolling,
     Spectrum,
+    Systole,
 )
 from stream_engine.ports import Letter
-from stream_engine.service.sieve import Spans
+from stream_engine.service.sieve import DRIFTING, Spans
 from stream_engine.settings import Settings
 
 HOUR_S = 3600.0
@@ -231,6 +235,17 @@ class Store:
             revisions.redate(self._db, start, back_s)
         self.header = replace(self.header, start=start)
 
+    def conclude(self, events: Sequence[Event]) -> None:
+        """Make these the store's only conditions and curves."""
+        with self._transaction():
+            for event_type in (Condition, Curve):
+                self._db.execute(f"DELETE FROM {KIND_OF[event_type].table}")
+            self._add(events, late=False)
+
+    def marks(self) -> list[Mark]:
+        with self._transaction():
+            return self._read(Mark, "ORDER BY t")
+
     def forget(self, until: float) -> None:
         with self._transaction():
             for kind in layout.STORED:
@@ -283,7 +298,7 @@ class Store:
         """The time of the last final result of each kind. Notices are complete up to `t`."""
         times: dict[type, float] = {Notice: self.t}
         with self._transaction():
-            for event_type in (Beat, Breath, Rolling, Epoch, Granger, Baroreflex, Hourly):
+            for event_type in (*DRIFTING, Rolling, Hourly):
                 final = "WHERE NOT partial" if event_type is Hourly else ""
                 for event in self._read(event_type, f"{final} ORDER BY t DESC LIMIT 1"):
                     times[event_type] = event.t

@@ -3,16 +3,20 @@
 import random
 from math import isclose
 
+import edfio
 import numpy as np
 import pytest
 
 from stream_adapters.files import open_recording
+from stream_adapters.files.recorded import RecordedReader
 from stream_adapters.results.records import KIND_OF
-from stream_engine.events import Beat, Breath, Epoch, Granger, Hourly, Notice, Rolling
+from stream_engine import Monitor
+from stream_engine.events import Beat, Breath, Condition, Epoch, Flow, Granger, Hourly, Mark, Notice, Rolling
 from stream_engine.service import Limits, course, intake
 from tests.adapters.programs.live.ward import (
     DRAIN,
     NEW_PERSON,
+    SETTINGS,
     START,
     Ward,
     between,
@@ -43,12 +47,14 @@ def assert_same(rows, expected):
         kind = KIND_OF[type(row)]
         for name, a, b in zip(kind.names, kind.row(row), kind.row(other), strict=True):
             is_close = type(a) is type(b) is float and isclose(a, b, rel_tol=1e-3, abs_tol=1e-3)
+            if name == "samples":
+                is_close = np.allclose(*(np.array(r.samples, float) for r in (row, other)), 1e-3, 1e-3, True)
             assert is_close or a == b, (type(row).__name__, row.t, name)
 
 
 def assert_as_clean(ward):
     assert ward.start() == START
-    for kind in (Rolling, Epoch, Granger, Hourly, Beat, Breath):
+    for kind in (Rolling, Epoch, Granger, Hourly, Beat, Breath, Flow):
         assert_same(ward.stored(kind), of_kind(clean(), kind))
     assert not [notice for notice in ward.stored(Notice) if notice.code.startswith("gap")]
     times = [row.t for row in ward.published(Rolling)]
@@ -187,6 +193,23 @@ def test_a_new_person_gets_a_store_and_a_recording_of_their_own(ward):
     assert [row.t for row in ward.stored(Rolling, "a+2")] == list(range(120, 205, 5))
     assert [notice.code for notice in ward.stored(Notice)].count("new_person") == 1
     assert sorted(path.name for path in ward.out.glob("a*")) == ["a", "a+2"]
+
+
+def test_marks_that_come_early_or_late_or_before_a_kill_give_the_rows_of_marks_in_time(ward):
+    marks = [Mark(0.0, "rest"), Mark(100.0, "bad", 20.0), Mark(450.0, "tilt é")]
+    ward.run([marks[0], *between(ALL, 0, 500), DRAIN, marks[2], DRAIN], kill=True)
+    ward.run([*between(ALL, 500, 900), DRAIN, marks[1], marks[2]])
+    monitor = Monitor(SETTINGS, start=START)
+    monitor.mark(marks)
+    events = [event for x in ALL for event in monitor.feed(x.chunk)] + monitor.finish()
+    assert ward.stored(Mark) == marks
+    assert_same(ward.stored(Rolling), of_kind(events, Rolling))
+    assert {"rest", "tilt é"} <= {row.condition for row in ward.stored(Condition)}
+    recorded = RecordedReader(sorted((ward.out / "a").glob("*.edf"))).marks()
+    assert recorded == [(mark.t, mark.duration_s or 0, mark.label) for mark in marks]
+    (path,) = (ward.out / "a").glob("*_marks.edf")
+    assert [note.text for note in edfio.read_edf(path).annotations] == [m.label for m in marks]
+    assert_recorded(ward)
 
 
 def deliveries(rng):

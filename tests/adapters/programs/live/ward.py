@@ -18,7 +18,7 @@ from stream_adapters.results.store import Results
 from stream_adapters.simulator import Scenario, simulate
 from stream_engine import Monitor, Settings
 from stream_engine.clock.settings import ClockSettings
-from stream_engine.events import Notice
+from stream_engine.events import Mark, Notice
 from stream_engine.service import Limits, Service
 from stream_engine.service.relay import Relay
 
@@ -147,6 +147,9 @@ async def _send(service, inlog, sent):
             await relay.deliver()
             while any(s.intake.size or s.is_working for s in service._seats.values()):  # noqa: ASYNC110
                 await asyncio.sleep(0.002)
+            continue
+        if isinstance(item, Mark):
+            service.mark("a", item.label, START + item.t, item.duration_s)
             continue
         name, payload = (item, b"") if item == NEW_PERSON else (item.chunk.channel, item.payload)
         message = Message(f"cardioresp/a/in/{name}", payload, 1, False, False, time.monotonic(), 0)
