@@ -45,7 +45,9 @@ class _Subject:
             redate(self.folder, self.owner, self.moved)
             self.moved = None
         if self.marks:
-            add_marks(self.folder, self.owner, [self.marks.popleft() for _ in range(len(self.marks))])
+            add_marks(
+                self.folder, self.owner, [self.marks.popleft() for _ in range(len(self.marks))]
+            )
         self.recorded = self.recorded or Recorded(self.folder, self.owner.start)
         self.archives = self.archives or [Archive(self.folder, self.owner)]
         new = sorted(self.recorded.take_new(chunks), key=attrgetter("t"))

@@ -45,8 +45,6 @@ from stream_engine import __version__
 from stream_engine.errors import InputError
 from stream_engine.events import (
     Baroreflex,
-    Beat,
-    Breath,
     Condition,
     Curve,
     Epoch,
@@ -58,7 +56,6 @@ from stream_engine.events import (
     Notice,
     Rolling,
     Spectrum,
-    Systole,
 )
 from stream_engine.ports import Letter
 from stream_engine.service.sieve import DRIFTING, Spans

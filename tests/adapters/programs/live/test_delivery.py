@@ -11,7 +11,18 @@ from stream_adapters.files import open_recording
 from stream_adapters.files.recorded import RecordedReader
 from stream_adapters.results.records import KIND_OF
 from stream_engine import Monitor
-from stream_engine.events import Beat, Breath, Condition, Epoch, Flow, Granger, Hourly, Mark, Notice, Rolling
+from stream_engine.events import (
+    Beat,
+    Breath,
+    Condition,
+    Epoch,
+    Flow,
+    Granger,
+    Hourly,
+    Mark,
+    Notice,
+    Rolling,
+)
 from stream_engine.service import Limits, course, intake
 from tests.adapters.programs.live.ward import (
     DRAIN,
@@ -48,7 +59,9 @@ def assert_same(rows, expected):
         for name, a, b in zip(kind.names, kind.row(row), kind.row(other), strict=True):
             is_close = type(a) is type(b) is float and isclose(a, b, rel_tol=1e-3, abs_tol=1e-3)
             if name == "samples":
-                is_close = np.allclose(*(np.array(r.samples, float) for r in (row, other)), 1e-3, 1e-3, True)
+                is_close = np.allclose(
+                    *(np.array(r.samples, float) for r in (row, other)), 1e-3, 1e-3, True
+                )
             assert is_close or a == b, (type(row).__name__, row.t, name)
 
 
