@@ -35,6 +35,11 @@ def test_both_payloads_decode():
         assert np.array_equal(packet.samples * scale, [10, 20, np.nan], equal_nan=True)
 
 
+def test_the_intervals_decode():
+    (route,) = Topics("cardioresp").routes("cardioresp/a/in/rr")
+    assert decode(blocks("json")[1].encode(), route.layout)[0].samples.tolist() == [812, 798.5, 805]
+
+
 def test_the_mapping_reads_the_message_in_its_comment(tmp_path):
     (block,) = blocks("toml")
     (tmp_path / "c.toml").write_text(block)

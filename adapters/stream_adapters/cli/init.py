@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -62,10 +62,9 @@ def init(
 
 def _with_lsl(config: "Config", subject: str) -> "tuple[Config, list[str]]":
     """The configuration with the LSL streams that are evident, and what to say about them."""
-    from stream_adapters.files.channels import resp_kind_of
     from stream_adapters.lsl.settings import LslInput
-    from stream_adapters.programs.discovery import guess, lsl_streams
-    from stream_engine.signals.stage import CHANNEL_NAMES
+    from stream_adapters.programs.discovery import guess, lsl_streams, resp_kind
+    from stream_engine.signals.stage import CHANNEL_NAMES, stands_for
 
     try:
         streams = lsl_streams(LISTEN_S)
@@ -75,14 +74,17 @@ def _with_lsl(config: "Config", subject: str) -> "tuple[Config, list[str]]":
         return config, ["No LSL streams are in reach."]
     chosen = guess(streams)
     lines = [f"{CHANNEL_NAMES[role]}: LSL stream {name}" for role, name in chosen.items()]
-    if unknown := [role for role in ("ecg", "resp") if role not in chosen]:
+    if unknown := [role for role in ("ecg", "resp") if role not in map(stands_for, chosen)]:
         lines.append(
             f"No one LSL stream is plainly the {' or '.join(unknown)}: pick from "
             "'cardioresp streams', and name it under [[lsl_in]]."
         )
+    if unknown == ["resp"] and "ecg" in chosen:
+        lines.append('With no such sensor, kind = "ecg" derives breathing from the ECG.')
     if chosen:
-        ecg, resp, pressure = chosen.get("ecg"), chosen.get("resp"), chosen.get("pressure")
-        entry = LslInput(subject=subject, ecg=ecg, resp=resp, pressure=pressure)
-        sensor = replace(config.analysis.resp, kind=resp_kind_of(resp or "") or "belt")
+        selectors: dict[str, Any] = {str(role): name for role, name in chosen.items()}
+        entry = LslInput(subject=subject, **selectors)
+        kind = resp_kind(streams, chosen.get("resp", "")) or config.analysis.resp.kind
+        sensor = replace(config.analysis.resp, kind=kind)
         config = replace(config, lsl_in=(entry,), analysis=replace(config.analysis, resp=sensor))
     return config, lines

@@ -1,6 +1,8 @@
 """`cardioresp run`: the service. Flags override the configuration file."""
 
 import re
+import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,11 +12,14 @@ import typer
 from stream_adapters.cli import options
 from stream_adapters.cli.broker_flags import CaFileFlag, CertFileFlag, KeyFileFlag
 from stream_engine.errors import InputError
+from stream_engine.settings import RespKind, RespSettings
 
 if TYPE_CHECKING:
+    from stream_adapters.config import Config
     from stream_adapters.lsl.settings import LslInput
 
 DEFAULT_CONFIG = Path("cardioresp.toml")
+LABEL_WAIT_S = 1.0
 
 
 def _stream(signal: str) -> Any:
@@ -33,6 +38,7 @@ def run(
     lsl_ecg: Annotated[str | None, _stream("ECG")] = None,
     lsl_resp: Annotated[str | None, _stream("respiration")] = None,
     lsl_pressure: Annotated[str | None, _stream("arterial pressure")] = None,
+    lsl_rr: Annotated[str | None, _stream("beat-to-beat intervals, in place of an ECG")] = None,
     subject: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Name the LSL subject, or take only this MQTT one."),
@@ -50,6 +56,9 @@ def run(
     ] = None,
     resp_kind: options.RespKindFlag = None,
     invert_resp: options.InvertRespFlag = False,
+    ecg_delay: options.EcgDelayFlag = None,
+    resp_delay: options.RespDelayFlag = None,
+    pressure_delay: options.PressureDelayFlag = None,
     surrogates: options.SurrogatesFlag = None,
     timezone: options.TimezoneFlag = None,
     estimator: options.EstimatorFlag = None,
@@ -64,7 +73,7 @@ def run(
     from stream_adapters.mqtt.settings import MqttInput
     from stream_adapters.programs.live import serve
 
-    streams = _given({"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure})
+    streams = _given({"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure, "rr": lsl_rr})
     if not (config_file or mqtt or streams) and DEFAULT_CONFIG.exists():
         config_file = DEFAULT_CONFIG
     if config_file:
@@ -83,6 +92,10 @@ def run(
         only = replace(config.mqtt_in or MqttInput(), subjects=(subject,))
         config = replace(config, mqtt_in=only)
 
+    delays = {"ecg": ecg_delay, "resp": resp_delay, "pressure": pressure_delay}
+    config = _delayed(config, _given({f"{name}_delay_s": s for name, s in delays.items()}))
+    if lsl_resp and not (resp_kind or config_file):
+        resp_kind = _labelled_kind(lsl_resp)
     analysis = options.with_flags(
         config.analysis,
         resp_kind=resp_kind,
@@ -105,7 +118,31 @@ def run(
     )
 
 
-def _given(flags: dict[str, str | None]) -> dict[str, Any]:
+def _delayed(config: "Config", delays_s: dict[str, float]) -> "Config":
+    """The configuration with these delays on the clock of every input."""
+    from stream_adapters.mqtt.settings import MqttInput
+
+    if not delays_s:
+        return config
+    lsl_in = tuple(replace(x, clock=replace(x.clock, **delays_s)) for x in config.lsl_in)
+    mqtt_in = config.mqtt_in or (MqttInput() if config.broker and not lsl_in else None)
+    if mqtt_in:
+        mqtt_in = replace(mqtt_in, clock=replace(mqtt_in.clock, **delays_s))
+    return replace(config, lsl_in=lsl_in, mqtt_in=mqtt_in)
+
+
+def _labelled_kind(selector: str) -> RespKind | None:
+    """The kind of sensor that an LSL channel's label tells, which is then said."""
+    from stream_adapters.programs.discovery import lsl_streams, resp_kind
+
+    kind = resp_kind(lsl_streams(LABEL_WAIT_S, selector), selector)
+    if kind not in (None, RespSettings.kind):
+        remark = f"Respiration is taken as {kind}, from its label; --resp-kind names another."
+        print(remark, file=sys.stderr)
+    return kind
+
+
+def _given(flags: Mapping[str, object]) -> dict[str, Any]:
     return {key: value for key, value in flags.items() if value is not None}
 
 
@@ -121,7 +158,9 @@ def _lsl_input(
         if not configured and not given:
             raise InputError(f"no lsl_in of the configuration has the subject {subject!r}")
     if configured:
+        if given.keys() & {"ecg", "rr"}:  # either takes the other's place
+            given = {"ecg": None, "rr": None} | given
         return replace(configured[0], subject=subject or configured[0].subject, **given)
     stream = next(iter(given.values())).rsplit(":", 1)[0]
-    stem = re.sub(r"[ _.-]+(ecg|resp|pressure)$", "", stream, flags=re.IGNORECASE)
+    stem = re.sub(r"[ _.-]+(ecg|resp|pressure|rr)$", "", stream, flags=re.IGNORECASE)
     return LslInput(subject=subject_from(stem) if subject is None else subject, **given)

@@ -45,7 +45,7 @@ def _show(lines: list[str]) -> None:
 
 
 def _lsl_lines(wait_s: float) -> list[str]:
-    from stream_adapters.programs.discovery import guess, lsl_streams
+    from stream_adapters.programs.discovery import guess, lsl_streams, resp_kind
 
     found = lsl_streams(wait_s)
     if not found:
@@ -59,9 +59,17 @@ def _lsl_lines(wait_s: float) -> list[str]:
         lines.append(f"  {stream.name}  ({', '.join(filter(None, facts))})")
         lines.append(f"    channels: {stream.listing()}")
     chosen = guess(found)
-    if "ecg" in chosen and "resp" in chosen:
-        flags = [word for role in ("ecg", "resp") for word in (f"--lsl-{role}", chosen[role])]
+    chosen.pop("pressure", None)
+    flags = [word for role, name in chosen.items() for word in (f"--lsl-{role}", name)]
+    if "resp" in chosen and len(chosen) > 1:
+        kind = resp_kind(found, chosen["resp"])
+        flags += ["--resp-kind", kind] if kind else []
         return [*lines, "", f"To monitor them: cardioresp run {shlex.join(flags)}"]
+    if "ecg" in chosen:
+        command = shlex.join([*flags, "--resp-kind", "ecg"])
+        lines += ["", f"To derive breathing from the ECG alone: cardioresp run {command}"]
+    elif "rr" in chosen:
+        lines += ["", f"For heart rate variability alone: cardioresp run {shlex.join(flags)}"]
     usage = "cardioresp run --lsl-ecg NAME[:CHANNEL] --lsl-resp NAME[:CHANNEL]"
     return [*lines, "", f"To monitor two of them: {usage}"]
 
@@ -74,9 +82,12 @@ def _mqtt_lines(broker: "BrokerSettings", wait_s: float) -> list[str]:
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         found = runner.run(mqtt_streams(broker, wait_s))
     if not found:
-        topics = f"{broker.prefix}/SUBJECT/in/ecg or .../in/resp"
+        topics = f"{broker.prefix}/SUBJECT/in/ecg, .../in/resp or .../in/rr"
         return [f"No MQTT subjects: nothing came on {topics} in {wait_s:g} s."]
     width = max(len(stream.subject) for stream in found)
-    rows = [f"  {s.subject:{width}}  {s.channel:8}  {s.problem or f'{s.fs:g} Hz'}" for s in found]
+    rows = [f"  {s.subject:{width}}  {s.channel:8}  {s.problem or s.form}" for s in found]
     command = f"cardioresp run --mqtt {broker.address}"
-    return [f"MQTT subjects on {broker.address}", *rows, "", f"To monitor them: {command}"]
+    lines = [f"MQTT subjects on {broker.address}", *rows, "", f"To monitor them: {command}"]
+    if {stream.channel for stream in found} == {"ecg"}:
+        lines.append("None sends respiration. To derive it from the ECG, add --resp-kind ecg")
+    return lines

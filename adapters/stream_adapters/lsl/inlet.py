@@ -1,13 +1,18 @@
 """One LSL stream, read on a thread of its own because every call to liblsl may block.
 
-Only clock synchronisation is applied to the stamps. liblsl's dejitter would erase dropouts, and its
-recovery would hide a changed rate, so both stay off.
+Only clock synchronisation is applied to the stamps, since liblsl's dejitter would erase dropouts.
+
+Without its recovery, liblsl discards what it still holds when the sender closes. With it, a closed
+sender looks like a quiet one, and a restarted one is taken up without a word, whatever its rate.
+So recovery is on, a quiet sender is asked whether it is still there, and reading ends with what is
+buffered if it is not, or if liblsl has moved to another.
 """
 
 import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -25,6 +30,8 @@ VALUES_PER_PULL = 2**16
 MAX_WAITING_PULLS = 256  # then reading pauses, and liblsl's own buffer takes the rest
 BUFFER_S = 7200  # the sender's buffer for us is no longer than ours; overflow drops the oldest
 BUFFER_SAMPLES = 2_000_000
+QUIET_S = 1.2  # just over the pause between the bursts of most devices
+PROBE_S = 0.3
 SYNC_EVERY_S = 5.0
 SAME_CLOCK_S = 0.02  # on this host, a smaller correction is only the noise of measuring it
 
@@ -83,38 +90,77 @@ class Inlet(threading.Thread):
             self._post(self, Ended(mistake))
 
     def _read(self, pylsl: Any) -> None:
-        buffer_s = min(BUFFER_S, BUFFER_SAMPLES / max(self.info.nominal_srate(), 1.0))
-        inlet = pylsl.StreamInlet(self.info, max_buflen=max(int(buffer_s), 1), recover=False)
-        stream = LslStream.of(inlet.info(ANSWER_S))
-        columns = {role: stream.column(role, wanted) for role, wanted in self.wanted.items()}
+        inlet, described = self._connect(pylsl)
+        stream = LslStream.of(described)
+        columns = dict(stream.signal(role, wanted) for role, wanted in self.wanted.items())
         inlet.open_stream(ANSWER_S)
         correction_s, synced = _correction_s(inlet, stream), time.monotonic()
+        inlet.was_clock_reset()  # which clears it
         self.opened = True
         self._post(self, Opened(stream, columns))
         most = max(VALUES_PER_PULL // len(stream.labels), 1)
-        while True:
-            last_pull = self._stopping.is_set()
-            values, stamps = inlet.pull_chunk(
-                0.0 if last_pull else PULL_S, most, min_samples=1, as_numpy=True
-            )
+
+        def pull(wait_s: float, limit: int) -> int:
+            values, stamps = inlet.pull_chunk(wait_s, limit, min_samples=1, as_numpy=True)
             if len(stamps):
                 self.heard = time.monotonic()
                 in_unix = time_base(float(stamps[0])) == UNIX
                 stamps[stamps < EARLIEST_UNIX_S] += correction_s + liblsl.unix_offset_s()
                 samples = {role: mark_missing(values[:, k]) for role, k in columns.items()}
                 self._post(self, Pulled(stamps, samples, self.heard, in_unix))
-                while not (self._room.acquire(timeout=PULL_S) or self._stopping.is_set()):
-                    self.heard = time.monotonic()
+            return len(stamps)
+
+        probed = synced
+        while not (self._stopping.is_set() or inlet.was_clock_reset()):
+            if not self._room.acquire(timeout=PULL_S):
+                self.heard = time.monotonic()
+            elif count := pull(PULL_S, most):
                 if self.heard - synced > SYNC_EVERY_S:
-                    correction_s, synced = _correction_s(inlet, stream), self.heard
-            if len(stamps) < most:
-                if last_pull:
-                    return
-                # A sender of single samples must not wake us for each.
-                self._stopping.wait(PULL_S if len(stamps) else 0.0)
+                    synced = self.heard
+                    with suppress(pylsl.util.TimeoutError):
+                        correction_s = _correction_s(inlet, stream, 0.0)
+                if count < most:  # a sender of single samples must not wake us for each
+                    self._stopping.wait(PULL_S)
+            else:
+                self._room.release()
+                if time.monotonic() - max(self.heard, probed) > QUIET_S:
+                    if self._has_closed(pylsl):
+                        break
+                    probed = time.monotonic()
+        left = inlet.samples_available()
+        while left > 0 and (count := pull(0.0, min(left, most))):
+            left -= count
+
+    def _connect(self, pylsl: Any) -> tuple[Any, Any]:
+        """An inlet, and the stream's full description."""
+        info = self.info
+        buffer_s = max(int(min(BUFFER_S, BUFFER_SAMPLES / max(info.nominal_srate(), 1.0))), 1)
+        # liblsl recovers a stream without a source id only if it has looked for it by itself,
+        # with a query that a quotation mark would break.
+        if not info.source_id() and "'" not in info.name() + info.type():
+            shape = info.channel_count(), info.nominal_srate(), info.channel_format()
+            wanted = pylsl.StreamInfo(info.name(), info.type(), *shape, "")
+            with suppress(RuntimeError):
+                inlet = pylsl.StreamInlet(wanted, max_buflen=buffer_s)
+                if (described := inlet.info(ANSWER_S)).uid() == info.uid():
+                    return inlet, described
+        inlet = pylsl.StreamInlet(info, max_buflen=buffer_s, recover=bool(info.source_id()))
+        if (described := inlet.info(ANSWER_S)).uid() != info.uid():
+            raise pylsl.util.LostError
+        return inlet, described
+
+    def _has_closed(self, pylsl: Any) -> bool:
+        """Whether the sender has gone from its port. One that is frozen or out of reach has not."""
+        try:
+            answer = pylsl.StreamInlet(self.info, max_buflen=1, recover=False).info(PROBE_S)
+        except pylsl.util.LostError:
+            return True
+        except pylsl.util.TimeoutError:
+            return False
+        return bool(answer.uid() != self.info.uid())
 
 
-def _correction_s(inlet: Any, stream: LslStream) -> float:
-    correction_s = float(inlet.time_correction(ANSWER_S))
+def _correction_s(inlet: Any, stream: LslStream, wait_s: float = ANSWER_S) -> float:
+    correction_s = float(inlet.time_correction(wait_s))
     same_clock = stream.host == socket.gethostname() and abs(correction_s) < SAME_CLOCK_S
     return 0.0 if same_clock else correction_s

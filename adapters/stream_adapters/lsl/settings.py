@@ -6,7 +6,7 @@ from typing import Annotated, TypeAlias
 from stream_adapters.host.text import check_subject
 from stream_engine.clock.settings import ClockSettings
 from stream_engine.errors import InputError
-from stream_engine.events import CHANNELS, Channel
+from stream_engine.events import INPUTS, Channel
 from stream_engine.settings import Checked
 
 Selector: TypeAlias = Annotated[str | None, "Stream, as NAME or NAME:CHANNEL (label or index)"]
@@ -20,6 +20,7 @@ class LslInput(Checked):
     ecg: Selector = None
     resp: Selector = None
     pressure: Selector = None
+    rr: Annotated[str | None, "Stream of beat-to-beat intervals, in place of an ECG"] = None
     clock: ClockSettings = field(default_factory=ClockSettings)
 
     def __post_init__(self) -> None:
@@ -27,10 +28,12 @@ class LslInput(Checked):
         check_subject(self.subject)
         if not self.selectors:
             raise InputError(f"name an LSL stream for the ecg or resp of subject {self.subject}")
+        if self.ecg and self.rr:
+            raise InputError(f"give subject {self.subject} an ECG or intervals, not both")
 
     @property
     def selectors(self) -> dict[Channel, str]:
-        return {channel: name for channel in CHANNELS if (name := getattr(self, channel))}
+        return {channel: name for channel in INPUTS if (name := getattr(self, channel))}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,11 +14,12 @@ from stream_adapters.host.text import printable
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.inlet import Ended, Inlet, News, Opened, Pulled
 from stream_adapters.lsl.settings import LslInput
+from stream_adapters.lsl.strap import Report, Strap
 from stream_adapters.lsl.stream import wanted_channel
 from stream_engine.events import Channel, Level
 from stream_engine.ports import Inbox
 from stream_engine.service.relay import Relay
-from stream_engine.signals.stage import CHANNEL_NAMES
+from stream_engine.signals.stage import CHANNEL_NAMES, stands_for
 
 STEP_S = 0.1
 ANSWERS_S = 1.0  # for all streams to answer a search, so that namesakes are seen together
@@ -50,6 +51,7 @@ class _Receiver:
         self._began = self._searching_since = time.monotonic()
         self._not_before: dict[str, float] = {}  # for a stream that failed, by its uid
         self._said: dict[Channel, str] = {}
+        self._strap = Strap()
 
     async def run(self) -> None:
         liblsl.unix_offset_s()
@@ -96,7 +98,7 @@ class _Receiver:
         uids = {info.uid() for info in visible}
         self._not_before = {uid: t for uid, t in self._not_before.items() if uid in uids}
         for role in lacking:
-            named = [i for i in visible if wanted_channel(self._selectors[role], i) is not None]
+            named = [i for i in visible if _channel_of(self._selectors[role], i) is not None]
             inlet = next((inlet for inlet in self._inlets if role in inlet.wanted), None)
             if inlet is None:
                 self._open(role, named, visible, now)
@@ -126,7 +128,7 @@ class _Receiver:
             wanted = {
                 role: channel
                 for role, text in self._selectors.items()
-                if role not in taken and (channel := wanted_channel(text, info)) is not None
+                if role not in taken and (channel := _channel_of(text, info)) is not None
             }
             loop = asyncio.get_running_loop()
 
@@ -145,7 +147,10 @@ class _Receiver:
             case Opened(stream, columns):
                 rate = f"{stream.fs:g} Hz" if stream.fs else "no declared rate"
                 for role, column in columns.items():
-                    self._relay.declare(self._subject, role, stream.fs)
+                    if role == "rr":
+                        self._strap = Strap()
+                    else:
+                        self._relay.declare(self._subject, role, stream.fs)
                     label = printable(stream.labels[column], 40) or column
                     message = f"reading channel {label} of {name}, {rate}"
                     self._say(role, "stream_connected", message, "info")
@@ -158,11 +163,16 @@ class _Receiver:
                             "as streams should be; check its alignment, or use local_clock()"
                         )
                         self._relay.mismatch(self._subject, role, message)
-                    self._relay.push_stamped(self._subject, role, stamps, values, arrival)
+                    if role == "rr":
+                        self._push_intervals(self._strap.push(stamps, values), arrival, name)
+                    else:
+                        self._relay.push_stamped(self._subject, role, stamps, values, arrival)
                 await asyncio.sleep(0)
             case Ended(mistake):
                 self._inlets.remove(inlet)
                 now = time.monotonic()
+                if "ecg" in map(stands_for, inlet.wanted):
+                    self._push_intervals(self._strap.finish(), now, name)
                 if mistake and now - self._began < STARTING_S and not closing:
                     raise mistake
                 retry = float("inf") if mistake else now + RETRY_S
@@ -174,12 +184,26 @@ class _Receiver:
                         verb = "lost" if inlet.opened else "cannot open"
                         self._say(role, "stream_lost", f"{verb} {name}; searching again", "warning")
 
+    def _push_intervals(self, reports: list[Report], arrival: float, name: str) -> None:
+        for t, rr_ms in reports:
+            self._relay.push_intervals(self._subject, t, rr_ms, arrival, self._strap.stamp_error_s)
+        if self._strap.repeats:
+            message = (
+                f"{name} sends more intervals than fit in the time that passes, so they are left "
+                "out: choose a channel with one sample for each beat"
+            )
+            self._say("rr", "stream_unusable", message, "error")
+
     def _say(self, role: Channel, code: str, message: str, level: Level) -> None:
         """Report a change in how one signal's stream stands."""
-        if self._said.get(role) != code:
-            self._said[role] = code
+        if self._said.get(channel := stands_for(role)) != code:
+            self._said[channel] = code
             text = f"{CHANNEL_NAMES[role]}: {message}"
-            self._inbox.notify(self._subject, code, text, level, role)
+            self._inbox.notify(self._subject, code, text, level, channel)
+
+
+def _channel_of(selector: str, info: Any) -> str | None:
+    return wanted_channel(selector, info.name(), info.source_id())
 
 
 def _replaces(info: Any, current: Any) -> bool:

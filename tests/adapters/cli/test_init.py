@@ -37,6 +37,17 @@ def test_two_peoples_hearts_are_not_guessed_between(init):
     assert "plainly the ecg" in said
 
 
+def test_a_strap_and_a_thermistor_are_filled_in(init):
+    strap = LslStream("H10", "", "1", "lab", 0.0, True, ("HR", "RR"))
+    config, said = init([strap, LslStream("Nose", "", "2", "lab", 50.0, True, ("Thermistor",))])
+    assert config.lsl_in[0].selectors == {"rr": "H10:RR", "resp": "Nose"}
+    assert config.analysis.resp.kind == "thermistor" and "plainly" not in said
+
+
+def test_an_ecg_alone_is_offered_derived_breathing(init):
+    assert 'kind = "ecg"' in init([POLAR])[1]
+
+
 def test_a_broker_is_filled_in(init):
     config, _ = init([], "--mqtt", "mqtt://127.0.0.1:1884")
     assert (config.broker.port, config.mqtt_in.subjects, config.lsl_in) == (1884, (), ())

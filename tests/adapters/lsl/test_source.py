@@ -9,11 +9,11 @@ import uuid
 import numpy as np
 import pytest
 
-from stream_adapters.lsl import liblsl
+from stream_adapters.lsl import inlet, liblsl
 from stream_adapters.lsl import source as lsl
 from stream_adapters.lsl.settings import LslInput
 from stream_adapters.lsl.stream import LslStream
-from stream_adapters.programs.discovery import guess
+from stream_adapters.programs.discovery import guess, resp_kind
 from stream_engine import InputError
 from stream_engine.clock.settings import ClockSettings
 from tests.engine.clock.devices import POLAR, T0, Run
@@ -92,6 +92,49 @@ def test_a_sender_that_starts_late_and_restarts_at_another_rate(name, monkeypatc
     assert "from 250 to 500 Hz" in inbox.wait_for("rate_changed")
 
 
+@pytest.mark.parametrize("source_id", ["id", ""])
+def test_what_is_buffered_when_the_sender_closes_is_kept(name, monkeypatch, source_id):
+    monkeypatch.setattr(inlet, "MAX_WAITING_PULLS", 1)
+    monkeypatch.setattr(inlet, "VALUES_PER_PULL", 500)
+    monkeypatch.setattr(inlet, "QUIET_S", 0.1)
+    monkeypatch.setattr(lsl, "ANSWERS_S", 0)
+    name = name.replace("'", "")
+    sender = outlet(name, 250, source_id=source_id)
+    with listen(ecg=name) as inbox:
+        inbox.open.clear()
+        inbox.wait_for("stream_connected")
+        push(sender, now(), 250, 5000)
+        time.sleep(0.5)  # for the sender's own queue, which no reader can save
+        del sender
+        inbox.open.set()
+        inbox.wait_for("stream_lost")
+        assert np.array_equal(inbox.wait_for_samples("a", "ecg", 5000), np.arange(5000))
+
+
+def test_a_restart_that_liblsl_would_hide_is_seen(name, monkeypatch):
+    monkeypatch.setattr(inlet, "QUIET_S", 600)
+    monkeypatch.setattr(lsl, "ANSWERS_S", 0)
+    name, t0 = name.replace("'", ""), now()
+    sender = outlet(name, 250)
+    with listen(ecg=name) as inbox:
+        push(sender, t0, 250, 1000)
+        inbox.wait_for_samples("a", "ecg", 1000)
+        del sender
+        sender = outlet(name, 500)
+        inbox.wait_for("stream_lost")
+        del sender
+
+
+def test_a_straps_intervals_may_be_named_as_the_ecg(name, monkeypatch):
+    monkeypatch.setattr(lsl, "ANSWERS_S", 0)
+    strap, rr_s = outlet(name, 0, ["HR", "RR"]), np.random.default_rng(0).uniform(0.7, 0.9, 40)
+    with listen(ecg=name) as inbox:
+        wait_until(strap.have_consumers)
+        strap.push_chunk(np.c_[60 / rr_s, rr_s], list(now() + np.ceil(np.cumsum(rr_s))))
+        wait_until(lambda: np.count_nonzero(inbox.samples("a", "rr")) == 41)
+    assert {chunk.uncertainty_s for chunk in inbox.of("a", "rr")} == {1.0}
+
+
 def test_a_frozen_sender_is_replaced_by_its_next_start(name, monkeypatch):
     monkeypatch.setattr(lsl, "SILENT_S", 0.3)
     frozen, t0 = outlet(name, 250), now()
@@ -167,11 +210,32 @@ def stream(name, kind, fs, *labels, numeric=True):
             {"ecg": "OpenSignals:ECGBIT1", "resp": "OpenSignals:RESPBIT0"},
         ),
         ([stream("faros_ecg", "", 500, "", "", "")], {"ecg": "faros_ecg:0"}),
+        (
+            [stream("H10", "", 0, "HR", "RR"), stream("Belt", "", 10, "Resp")],
+            {"rr": "H10:RR", "resp": "Belt"},
+        ),
+        ([stream("H10 RRi", "", 0, ""), stream("H10 ECG", "", 130, "")], {"ecg": "H10 ECG"}),
+        ([stream("ZephyrRtoR", "", 18, "RtoR"), stream("Vitals", "", 1, "Resp rate")], {}),
         ([stream("a", "ECG", 250, ""), stream("b", "ECG", 250, "")], {}),
     ],
 )
 def test_guessing_which_stream_is_which(streams, expected):
     assert guess(streams) == expected
+
+
+@pytest.mark.parametrize(
+    ("selector", "kind"),
+    [
+        ("psg:1", "thermistor"),
+        ("psg:Chest", "belt"),
+        ("psg:2", None),
+        ("Sensor 7", "nasal-pressure"),
+        ("absent:Thermistor", "thermistor"),
+    ],
+)
+def test_the_kind_of_sensor_is_read_from_its_label(selector, kind):
+    streams = [stream("psg", "", 50, "Chest", "Therm", "Resp"), stream("Sensor 7", "", 50, "PTAF")]
+    assert resp_kind(streams, selector) == kind
 
 
 @pytest.mark.parametrize(
@@ -193,7 +257,7 @@ def test_liblsl_is_silenced_and_keeps_the_rest_of_its_configuration(tmp_path, lo
     config.write_text(f"{LSL_CONFIG.partition('[log]')[0]}SessionID = kept\n{log}")
     script = """if True:
         import time
-        from stream_adapters.lsl import liblsl
+        from stream_adapters.lsl import inlet, liblsl
         pylsl = liblsl.load()
         outlet = pylsl.StreamOutlet(pylsl.StreamInfo("quiet", source_id="quiet"))
         print(outlet.get_info().session_id())

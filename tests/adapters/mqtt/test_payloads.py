@@ -135,3 +135,25 @@ def test_one_message_may_carry_two_signals():
 def test_an_unusable_topic_is_refused(topic):
     with pytest.raises(InputError, match="topic"):
         PayloadSettings(topic=topic)
+
+
+def intervals(payload, topic="cardioresp/a/in/rr", **mapping):
+    mappings = [PayloadSettings(topic=topic, subject="a", channel="rr", **mapping)] * bool(mapping)
+    (route,) = Topics("cardioresp", mappings).routes(topic)
+    packet, _ = decode(json.dumps(payload).encode(), route.layout, now=50.0)
+    return route.channel, packet.t, packet.samples.tolist(), route.layout.stamp_error_s
+
+
+def test_intervals_are_dated_by_their_opening_beat_and_doubted_if_stamped_otherwise():
+    assert intervals({"t": 5, "rr_ms": [800, 700.5]}) == ("rr", 5, [800, 700.5], 0)
+    on_arrival = intervals({"ibi": [800, 700]}, "strap", samples_field="ibi", time_field="")
+    assert on_arrival == ("rr", 48.5, [800, 700], 1)
+
+
+@pytest.mark.parametrize(
+    ("rr_ms", "words"),
+    [([0.8, 0.9], "in seconds"), ([800, None], "no null"), ([-800], "negative"), ("x", "numbers")],
+)
+def test_unusable_intervals_are_explained(rr_ms, words):
+    with pytest.raises(MalformedError, match=words):
+        intervals({"t": 5, "rr_ms": rr_ms})

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import subprocess
+from dataclasses import replace
 from datetime import UTC
 
 import pytest
@@ -10,7 +11,10 @@ from hypothesis import strategies as st
 from stream_adapters.programs.watch.feed import Feed
 from stream_adapters.programs.watch.messages import decode
 from stream_adapters.results.records import KIND_OF, message
+from stream_adapters.views.dashboard import Dashboard
 from stream_engine.events import Baroreflex, DayNight, Granger, Notice, PeriodMeans, Spectrum
+from stream_engine.settings import Settings
+from tests.adapters.programs.live.rig import Peer
 from tests.adapters.views.dashboard.rig import HOUR, NOON, Display, Tmux, rolling, status
 from tests.support import COMMAND, cardioresp, free_port, wait_until
 
@@ -144,6 +148,38 @@ def test_it_shows_a_lost_broker_at_once_and_reconnects(mosquitto):
         wait_until(lambda: shows_after_publishing(305.0))
         watch("send-keys", "q")
         watch.shows("exit 0")
+
+
+def test_a_new_person_is_announced_only_when_that_is_confirmed(mosquitto):
+    with Peer(mosquitto.port, "cardioresp/+/in/+") as peer, Tmux("watch", mosquitto.url) as watch:
+        peer.client.publish(*published(HOUR), retain=True)
+        watch.shows("bed1")
+        watch("send-keys", "n")
+        watch.shows("Is a new person on the sensors of bed1?")
+        watch("send-keys", "Escape")
+        watch.shows("not a medical device")
+        watch("send-keys", "y", "n", "y", "q")
+        watch.shows("exit 0")
+        peer.client.publish("cardioresp/end/in/end")
+        wait_until(lambda: peer.texts("cardioresp/end/#"))
+    assert [message.topic for message in peer.heard[:-1]] == ["cardioresp/bed1/in/new-person"]
+
+
+def test_a_late_hour_corrects_the_present_recording_and_no_other():
+    feed, dashboard = Feed("cardioresp"), Dashboard(Settings(), remote=True)
+    feed.take(*published(rolling(4000.0)))
+    feed.take(*published(HOUR))
+    for event, changes in [
+        (replace(HOUR, hf_peak=0.5), {}),
+        (replace(HOUR, hf_peak=0.1), {"time": "2020-01-01T00:00:00+00:00"}),
+        (rolling(5000.0), {}),
+    ]:
+        topic, payload = published(event, **changes)
+        feed.take(topic.replace("bed1/", "bed1/late/"), payload)
+    feed.close()
+    asyncio.run(dashboard._take(feed.batches()))
+    subject = dashboard._ward.subjects["bed1"]
+    assert (subject.t, [hour.hf_peak for hour in subject.hours.values()]) == (4000, [0.5])
 
 
 def test_without_a_terminal_it_logs(mosquitto, tmp_path):
