@@ -10,7 +10,7 @@ import typer
 
 from stream_adapters.cli.app import app
 from stream_adapters.config.loading import load_config
-from stream_adapters.mqtt.payloads import decode
+from stream_adapters.mqtt.payloads import decode, decode_mark
 from stream_adapters.mqtt.topics import Topics
 
 PAGE = (Path(__file__).parents[1] / "docs/devices.md").read_text()
@@ -38,6 +38,10 @@ def test_both_payloads_decode():
 def test_the_intervals_decode():
     (route,) = Topics("cardioresp").routes("cardioresp/a/in/rr")
     assert decode(blocks("json")[1].encode(), route.layout)[0].samples.tolist() == [812, 798.5, 805]
+
+
+def test_the_mark_decodes():
+    assert decode_mark(blocks("json")[2].encode()) == ("tilt", 1767225600.0, 300)
 
 
 def test_the_mapping_reads_the_message_in_its_comment(tmp_path):

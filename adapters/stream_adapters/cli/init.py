@@ -63,7 +63,7 @@ def init(
 def _with_lsl(config: "Config", subject: str) -> "tuple[Config, list[str]]":
     """The configuration with the LSL streams that are evident, and what to say about them."""
     from stream_adapters.lsl.settings import LslInput
-    from stream_adapters.programs.discovery import guess, lsl_streams, resp_kind
+    from stream_adapters.programs.discovery import guess, lsl_streams, marker_stream, resp_kind
     from stream_engine.signals.stage import CHANNEL_NAMES, stands_for
 
     try:
@@ -83,7 +83,8 @@ def _with_lsl(config: "Config", subject: str) -> "tuple[Config, list[str]]":
         lines.append('With no such sensor, kind = "ecg" derives breathing from the ECG.')
     if chosen:
         selectors: dict[str, Any] = {str(role): name for role, name in chosen.items()}
-        entry = LslInput(subject=subject, **selectors)
+        entry = LslInput(subject=subject, markers=marker_stream(streams), **selectors)
+        lines += [f"Marks: LSL stream {entry.markers}"] if entry.markers else []
         kind = resp_kind(streams, chosen.get("resp", "")) or config.analysis.resp.kind
         sensor = replace(config.analysis.resp, kind=kind)
         config = replace(config, lsl_in=(entry,), analysis=replace(config.analysis, resp=sensor))

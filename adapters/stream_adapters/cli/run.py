@@ -39,6 +39,7 @@ def run(
     lsl_resp: Annotated[str | None, _stream("respiration")] = None,
     lsl_pressure: Annotated[str | None, _stream("arterial pressure")] = None,
     lsl_rr: Annotated[str | None, _stream("beat-to-beat intervals, in place of an ECG")] = None,
+    lsl_markers: Annotated[str | None, _stream("marks of conditions, or 'none'")] = None,
     subject: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Name the LSL subject, or take only this MQTT one."),
@@ -63,6 +64,8 @@ def run(
     timezone: options.TimezoneFlag = None,
     estimator: options.EstimatorFlag = None,
     order: options.OrderFlag = None,
+    conditions: options.ConditionsFlag = None,
+    ignore_marks: options.IgnoreMarksFlag = None,
     ca_file: CaFileFlag = None,
     cert_file: CertFileFlag = None,
     key_file: KeyFileFlag = None,
@@ -92,6 +95,7 @@ def run(
         only = replace(config.mqtt_in or MqttInput(), subjects=(subject,))
         config = replace(config, mqtt_in=only)
 
+    config = _with_markers(config, lsl_markers)
     delays = {"ecg": ecg_delay, "resp": resp_delay, "pressure": pressure_delay}
     config = _delayed(config, _given({f"{name}_delay_s": s for name, s in delays.items()}))
     if lsl_resp and not (resp_kind or config_file):
@@ -104,6 +108,8 @@ def run(
         timezone=timezone,
         estimator=estimator,
         order=order,
+        conditions=conditions,
+        ignore_marks=ignore_marks,
     )
     serve(
         replace(
@@ -116,6 +122,20 @@ def run(
             analysis=analysis,
         )
     )
+
+
+def _with_markers(config: "Config", selector: str | None) -> "Config":
+    """A named stream marks every LSL subject. Only a lone subject takes one that nobody named."""
+    from stream_adapters.lsl.settings import ANY_MARKERS
+
+    if selector and not config.lsl_in:
+        raise InputError(
+            "--lsl-markers needs a subject whose signals come by LSL: add --lsl-ecg NAME, or "
+            "send marks to the MQTT topic cardioresp/SUBJECT/in/mark"
+        )
+    usual = ANY_MARKERS if len(config.lsl_in) == 1 else None
+    marked = (replace(x, markers=selector or x.markers or usual) for x in config.lsl_in)
+    return replace(config, lsl_in=tuple(marked))
 
 
 def _delayed(config: "Config", delays_s: dict[str, float]) -> "Config":

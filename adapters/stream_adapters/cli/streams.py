@@ -45,7 +45,7 @@ def _show(lines: list[str]) -> None:
 
 
 def _lsl_lines(wait_s: float) -> list[str]:
-    from stream_adapters.programs.discovery import guess, lsl_streams, resp_kind
+    from stream_adapters.programs.discovery import guess, lsl_streams, marker_stream, resp_kind
 
     found = lsl_streams(wait_s)
     if not found:
@@ -61,6 +61,8 @@ def _lsl_lines(wait_s: float) -> list[str]:
     chosen = guess(found)
     chosen.pop("pressure", None)
     flags = [word for role, name in chosen.items() for word in (f"--lsl-{role}", name)]
+    if markers := marker_stream(found):
+        flags += ["--lsl-markers", markers]
     if "resp" in chosen and len(chosen) > 1:
         kind = resp_kind(found, chosen["resp"])
         flags += ["--resp-kind", kind] if kind else []

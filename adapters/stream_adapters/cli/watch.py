@@ -1,6 +1,5 @@
 """`cardioresp watch`: the dashboard of a service that runs elsewhere."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -30,6 +29,7 @@ def watch(
     from stream_adapters.mqtt.broker import BrokerSettings
     from stream_adapters.programs.watch import watch_service
     from stream_adapters.views.dashboard import Dashboard, has_terminal
+    from stream_adapters.views.dashboard.prompt import Operator
     from stream_adapters.views.log import LogSink
     from stream_engine.ports import Sink
 
@@ -43,11 +43,10 @@ def watch(
     broker = replace(chosen.broker or BrokerSettings(), url=url, **given)
     only = None if subject is None else check_subject(subject)
 
-    def display(new_person: Callable[[str], None]) -> Sink:
+    def display(operator: Operator) -> Sink:
         if headless or not has_terminal():
             return LogSink(chosen.analysis.timezone)
-        caption = broker.address
-        return Dashboard(chosen.analysis, caption=caption, remote=True, new_person=new_person)
+        return Dashboard(chosen.analysis, caption=broker.address, remote=True, operator=operator)
 
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(watch_service(broker, display, only))

@@ -8,18 +8,20 @@ So recovery is on, a quiet sender is asked whether it is still there, and readin
 buffered if it is not, or if liblsl has moved to another.
 """
 
+import asyncio
 import socket
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from numpy.typing import NDArray
+
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.stream import LslStream
 from stream_engine.arrays import Floats
-from stream_engine.clock.packet import mark_missing
 from stream_engine.clock.timebase import EARLIEST_UNIX_S, UNIX, time_base
 from stream_engine.errors import InputError
 from stream_engine.events import Channel
@@ -39,14 +41,14 @@ SAME_CLOCK_S = 0.02  # on this host, a smaller correction is only the noise of m
 @dataclass(frozen=True)
 class Opened:
     stream: LslStream
-    columns: dict[Channel, int]
 
 
 @dataclass(frozen=True)
 class Pulled:
     stamps: Floats
     """In Unix time."""
-    samples: dict[Channel, Floats]
+    rows: NDArray[Any]
+    """Each sample's values in every channel: numbers, or text as bytes."""
     arrival: float
     stamped_in_unix: bool
 
@@ -63,10 +65,13 @@ class Inlet(threading.Thread):
     """Posts `Opened`, then many `Pulled`, each to be answered by `taken`, and always `Ended`."""
 
     def __init__(
-        self, info: Any, wanted: Mapping[Channel, str], post: Callable[["Inlet", News], object]
+        self, info: Any, wanted: Mapping[Channel, str], news: "asyncio.Queue[tuple[Inlet, News]]"
     ) -> None:
         super().__init__(name="lsl-inlet", daemon=True)
-        self.info, self.wanted, self._post = info, wanted, post
+        self.info, self.wanted, self._news = info, wanted, news
+        self.columns: dict[Channel, int] = {}
+        """Where each signal is, once the stream is open."""
+        self._loop = asyncio.get_running_loop()
         self.heard = time.monotonic()
         self.opened = False
         self._room = threading.Semaphore(MAX_WAITING_PULLS)
@@ -87,17 +92,21 @@ class Inlet(threading.Thread):
         except (pylsl.util.LostError, pylsl.util.TimeoutError, pylsl.util.InternalError):
             pass
         finally:
-            self._post(self, Ended(mistake))
+            self._post(Ended(mistake))
+
+    def _post(self, news: News) -> None:
+        with suppress(RuntimeError):  # the loop has closed while we were blocked
+            self._loop.call_soon_threadsafe(self._news.put_nowait, (self, news))
 
     def _read(self, pylsl: Any) -> None:
         inlet, described = self._connect(pylsl)
         stream = LslStream.of(described)
-        columns = dict(stream.signal(role, wanted) for role, wanted in self.wanted.items())
+        self.columns = dict(stream.signal(role, wanted) for role, wanted in self.wanted.items())
         inlet.open_stream(ANSWER_S)
         correction_s, synced = _correction_s(inlet, stream), time.monotonic()
         inlet.was_clock_reset()  # which clears it
         self.opened = True
-        self._post(self, Opened(stream, columns))
+        self._post(Opened(stream))
         most = max(VALUES_PER_PULL // len(stream.labels), 1)
 
         def pull(wait_s: float, limit: int) -> int:
@@ -106,8 +115,8 @@ class Inlet(threading.Thread):
                 self.heard = time.monotonic()
                 in_unix = time_base(float(stamps[0])) == UNIX
                 stamps[stamps < EARLIEST_UNIX_S] += correction_s + liblsl.unix_offset_s()
-                samples = {role: mark_missing(values[:, k]) for role, k in columns.items()}
-                self._post(self, Pulled(stamps, samples, self.heard, in_unix))
+                # Copies, or a few waiting samples would hold on to the room for a whole pull.
+                self._post(Pulled(stamps.copy(), values.copy(), self.heard, in_unix))
             return len(stamps)
 
         probed = synced

@@ -9,6 +9,8 @@ from stream_engine.errors import InputError
 from stream_engine.events import INPUTS, Channel
 from stream_engine.settings import Checked
 
+ANY_MARKERS, NO_MARKERS = "*", "none"
+
 Selector: TypeAlias = Annotated[str | None, "Stream, as NAME or NAME:CHANNEL (label or index)"]
 
 
@@ -21,6 +23,9 @@ class LslInput(Checked):
     resp: Selector = None
     pressure: Selector = None
     rr: Annotated[str | None, "Stream of beat-to-beat intervals, in place of an ECG"] = None
+    markers: Annotated[
+        str | None, "Stream of marks, or 'none'. A lone subject takes the only one of type Markers"
+    ] = None
     clock: ClockSettings = field(default_factory=ClockSettings)
 
     def __post_init__(self) -> None:

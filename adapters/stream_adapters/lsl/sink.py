@@ -12,6 +12,7 @@ from typing import Any, get_args
 
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.settings import LslOutput
+from stream_adapters.lsl.stream import OWN_SCHEMA
 from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column
 from stream_engine.events import PHASES, BeatMark, PhaseMark, Rolling, Verdict
 from stream_engine.ports import Batch
@@ -74,7 +75,7 @@ class _Outlets:
             name = f"{options.name}-{subject}-{kind}"
             info = pylsl.StreamInfo(name, content, width, pylsl.IRREGULAR_RATE, number_format, name)
             info.desc().append_child_value("subject", subject)
-            info.desc().append_child_value("schema", f"cardioresp/{kind}/{SCHEMA_VERSION}")
+            info.desc().append_child_value("schema", f"{OWN_SCHEMA}{kind}/{SCHEMA_VERSION}")
             channels = info.desc().append_child("channels")
             for facts in [_facts(c) for _, c in _NUMERIC] if kind == "rolling" else [MARKER_FACTS]:
                 channel = channels.append_child("channel")

@@ -10,12 +10,15 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from stream_adapters.host.tasks import first_of
 from stream_adapters.host.text import printable
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.inlet import Ended, Inlet, News, Opened, Pulled
-from stream_adapters.lsl.settings import LslInput
+from stream_adapters.lsl.markers import MarkerReceiver
+from stream_adapters.lsl.settings import NO_MARKERS, LslInput
 from stream_adapters.lsl.strap import Report, Strap
 from stream_adapters.lsl.stream import wanted_channel
+from stream_engine.clock.packet import mark_missing
 from stream_engine.events import Channel, Level
 from stream_engine.ports import Inbox
 from stream_engine.service.relay import Relay
@@ -37,7 +40,11 @@ class LslSource:
         self._options = options
 
     async def run(self, inbox: Inbox) -> None:
-        await _Receiver(self._options, inbox).run()
+        subject, markers = self._options.subject, self._options.markers
+        jobs = [_Receiver(self._options, inbox).run()]
+        if markers and markers != NO_MARKERS:
+            jobs.append(MarkerReceiver(subject, markers, inbox).run())
+        await first_of(*jobs)
 
 
 class _Receiver:
@@ -130,13 +137,7 @@ class _Receiver:
                 for role, text in self._selectors.items()
                 if role not in taken and (channel := _channel_of(text, info)) is not None
             }
-            loop = asyncio.get_running_loop()
-
-            def post(inlet: Inlet, news: News) -> None:
-                with suppress(RuntimeError):  # the loop has closed while the inlet was blocked
-                    loop.call_soon_threadsafe(self._news.put_nowait, (inlet, news))
-
-            self._inlets.append(Inlet(info, wanted, post))
+            self._inlets.append(Inlet(info, wanted, self._news))
             self._inlets[-1].start()
 
     async def _take_news(self, wait_s: float, *, closing: bool = False) -> None:
@@ -144,9 +145,9 @@ class _Receiver:
             inlet, news = await self._news.get()
         name = f"the LSL stream '{printable(inlet.info.name(), 80)}'"
         match news:
-            case Opened(stream, columns):
+            case Opened(stream):
                 rate = f"{stream.fs:g} Hz" if stream.fs else "no declared rate"
-                for role, column in columns.items():
+                for role, column in inlet.columns.items():
                     if role == "rr":
                         self._strap = Strap()
                     else:
@@ -154,9 +155,10 @@ class _Receiver:
                     label = printable(stream.labels[column], 40) or column
                     message = f"reading channel {label} of {name}, {rate}"
                     self._say(role, "stream_connected", message, "info")
-            case Pulled(stamps, samples, arrival, stamped_in_unix):
+            case Pulled(stamps, rows, arrival, stamped_in_unix):
                 inlet.taken()
-                for role, values in samples.items():
+                for role, column in inlet.columns.items():
+                    values = mark_missing(rows[:, column])
                     if stamped_in_unix:
                         message = (
                             f"time base mismatch: {name} is stamped in Unix time, not in LSL time "

@@ -14,6 +14,7 @@ from stream_engine.settings import RespKind
 
 STRING_FORMAT = 3
 MAX_LISTED = 40
+OWN_SCHEMA = "cardioresp/"  # begins the `schema` in the description of our own outlets
 BELT_LABEL = "force"  # Vernier's belt names what it measures, not what it is for
 
 
@@ -30,6 +31,7 @@ class LslStream:
     """One for each channel; empty where the stream gives none."""
     units: tuple[str, ...] = ()
     """Of the first channels, as far as it describes them."""
+    schema: str = ""
 
     @staticmethod
     def of(info: Any) -> "LslStream":
@@ -44,7 +46,17 @@ class LslStream:
         labels += [""] * (info.channel_count() - len(labels))
         numeric = info.channel_format() != STRING_FORMAT
         identity = info.name(), info.type(), info.source_id(), info.hostname()
-        return LslStream(*identity, info.nominal_srate(), numeric, tuple(labels), tuple(units))
+        described = tuple(labels), tuple(units), info.desc().child_value("schema")
+        return LslStream(*identity, info.nominal_srate(), numeric, *described)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it carries the results of a service."""
+        return self.schema.startswith(OWN_SCHEMA)
+
+    @property
+    def has_marks(self) -> bool:
+        return self.type in ("Markers", "markers") and not self.is_ours
 
     def listing(self) -> str:
         names = [f"{k} {printable(label, 40)}".strip() for k, label in enumerate(self.labels)]
@@ -52,7 +64,7 @@ class LslStream:
 
     def role_of(self, index: int) -> Channel | None:
         """The signal that a channel seems to be, by its label or else by the stream's own names."""
-        if not self.numeric:
+        if not self.numeric or self.is_ours:
             return None
         for name in self._names(index):
             if names_intervals(name) and self.fs <= FASTEST_HZ:
@@ -85,18 +97,25 @@ class LslStream:
             raise InputError(f"{name} carries text, not a signal: choose another for the {role}")
         if problem := self._rate_problem(role):
             raise InputError(f"{name} cannot be used: {problem}")
-        indices = range(len(self.labels))
         if wanted:
-            found = [k for k in indices if self.labels[k].strip().casefold() == wanted.casefold()]
-            found = found or [k for k in indices if str(k) == wanted]
-        else:
-            found = [k for k in indices if len(indices) == 1 or self.role_of(k) == role]
-        if len(found) == 1 or (found and role == "ecg" and not wanted):
+            return self.index_of(wanted)
+        indices = range(len(self.labels))
+        found = [k for k in indices if len(indices) == 1 or self.role_of(k) == role]
+        return self._only(found[:1] if role == "ecg" else found, f"{role} channel")
+
+    def index_of(self, wanted: str) -> int:
+        """The channel with this label, or else with this index."""
+        indices = range(len(self.labels))
+        found = [k for k in indices if self.labels[k].strip().casefold() == wanted.casefold()]
+        found = found or [k for k in indices if str(k) == wanted]
+        return self._only(found, f"channel '{printable(wanted, 40)}'")
+
+    def _only(self, found: list[int], what: str) -> int:
+        if len(found) == 1:
             return found[0]
-        what = f"channel '{printable(wanted, 40)}'" if wanted else f"{role} channel"
         raise InputError(
-            f"{name} has {'more than one' if found else 'no'} {what}: write NAME:CHANNEL with the "
-            f"index or label of one of {self.listing()}"
+            f"LSL stream '{printable(self.name, 80)}' has {'more than one' if found else 'no'} "
+            f"{what}: write NAME:CHANNEL with the index or label of one of {self.listing()}"
         )
 
     def _names(self, index: int) -> list[str]:

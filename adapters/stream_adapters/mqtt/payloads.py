@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from stream_adapters.mqtt.settings import PayloadSettings
+from stream_adapters.results.messages import mark_label
 from stream_engine.arrays import Floats
-from stream_engine.clock import Packet
+from stream_engine.clock import MAX_STAMP_S, Packet
 from stream_engine.clock.packet import MAX_VALUE, mark_missing
 from stream_engine.events import Chunk
 
@@ -87,14 +88,10 @@ def decode(payload: bytes, layout: Layout = NATIVE, now: float = 0.0) -> tuple[P
 
     A packet of intervals has the rate 0, and the time of the beat that opens the first.
     """
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise MalformedError(f"it is past the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB")
+    _check_size(payload)
     if payload.startswith(BINARY_MAGIC) and layout.channel != "rr":
         return _decode_binary(payload), None
-    try:
-        document = json.loads(payload)
-    except (ValueError, RecursionError):
-        raise MalformedError("it is not JSON") from None
+    document = _json(payload)
     t = now
     if layout.time_field:
         t = _number(document, layout.time_field) / UNITS_PER_S[layout.time_unit]
@@ -109,6 +106,26 @@ def decode(payload: bytes, layout: Layout = NATIVE, now: float = 0.0) -> tuple[P
     return packet, str(subject)
 
 
+def decode_mark(payload: bytes) -> tuple[str, float | None, float | None]:
+    """A mark's label, its Unix time unless that is now, and its duration if it has one."""
+    _check_size(payload)
+    document = _json(payload)
+    label = _field(document, "label")
+    if type(label) not in (str, int):
+        raise MalformedError("'label' must be text")
+    t, duration_s = (
+        None if document.get(key) is None else _number(document, key) for key in ("t", "duration_s")
+    )
+    if not (abs(t or 0) < MAX_STAMP_S and 0 <= (duration_s or 0) < MAX_STAMP_S):
+        raise MalformedError("'t' must be in Unix seconds, and 'duration_s' seconds from 0 up")
+    return mark_label(str(label)), t, duration_s or None
+
+
+def encode_mark(label: str, t: float | None = None, duration_s: float | None = None) -> bytes:
+    document = {"t": t, "label": label, "duration_s": duration_s or None}
+    return json.dumps({key: value for key, value in document.items() if value is not None}).encode()
+
+
 def encode_json(chunk: Chunk) -> bytes:
     samples = [value if math.isfinite(value) else None for value in chunk.samples.tolist()]
     document = {"t": chunk.t, "fs": chunk.fs, "samples": samples}
@@ -118,6 +135,18 @@ def encode_json(chunk: Chunk) -> bytes:
 def encode_binary(chunk: Chunk) -> bytes:
     header = BINARY_HEADER.pack(BINARY_MAGIC, b"f", chunk.t, chunk.fs)
     return header + mark_missing(chunk.samples).astype(BINARY_TYPES[b"f"]).tobytes()
+
+
+def _check_size(payload: bytes) -> None:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise MalformedError(f"it is past the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB")
+
+
+def _json(payload: bytes) -> Any:
+    try:
+        return json.loads(payload)
+    except (ValueError, RecursionError):
+        raise MalformedError("it is not JSON") from None
 
 
 def _waveform(document: Any, layout: Layout, t: float) -> Packet:

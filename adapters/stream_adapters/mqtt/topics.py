@@ -8,7 +8,7 @@ from stream_adapters.mqtt.settings import PayloadSettings
 from stream_engine.events import INPUTS, Channel
 
 SUBJECT = "{subject}"
-NEW_PERSON = "new-person"  # the last level of the input topic that says so
+MARK, NEW_PERSON = "mark", "new-person"  # the last levels of input topics that carry no signal
 
 
 def input_topic(prefix: str, subject: str, channel: str) -> str:

@@ -20,7 +20,15 @@ from stream_engine.errors import InputError
 from stream_engine.events import INPUTS, Channel
 from stream_engine.settings import RespKind
 
-__all__ = ["LslStream", "MqttStream", "guess", "lsl_streams", "mqtt_streams", "resp_kind"]
+__all__ = [
+    "LslStream",
+    "MqttStream",
+    "guess",
+    "lsl_streams",
+    "marker_stream",
+    "mqtt_streams",
+    "resp_kind",
+]
 
 DESCRIBE_S = 3.0
 MAX_MQTT_STREAMS = 10_000
@@ -76,6 +84,12 @@ def guess(streams: Sequence[LslStream]) -> dict[Channel, str]:
             channel = label if label and stream.labels.count(label) == 1 else index
             chosen[role] = stream.name if len(stream.labels) == 1 else f"{stream.name}:{channel}"
     return chosen
+
+
+def marker_stream(streams: Sequence[LslStream]) -> str | None:
+    """The name of the one stream of marks, if there is just one."""
+    names = [stream.name for stream in streams if stream.has_marks]
+    return names[0] if len(names) == 1 else None
 
 
 def resp_kind(streams: Sequence[LslStream], selector: str) -> RespKind | None:

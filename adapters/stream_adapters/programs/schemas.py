@@ -8,7 +8,7 @@ import inspect
 from types import NoneType
 from typing import Any, Literal, TypeAlias, get_args, get_origin
 
-from stream_adapters.results.messages import LATE
+from stream_adapters.results.messages import LATE, MAX_LABEL_LENGTH
 from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column, Kind
 from stream_adapters.results.store.layout import PUBLISHED, value_type
 from stream_engine.events import Spectrum
@@ -38,7 +38,7 @@ def all_schemas() -> dict[str, Schema]:
 
     found = {kind.topic: _message(kind) for kind in SENT}
     found |= {LATE: _late_line(), "input": _input_packet(), "input-rr": _input_intervals()}
-    found |= {"config": json_schema()}
+    found |= {"input-mark": _input_mark(), "config": json_schema()}
     return {name: {"$schema": DIALECT} | schema for name, schema in found.items()}
 
 
@@ -101,6 +101,23 @@ def _input_intervals() -> Schema:
             },
         },
     )
+
+
+def _input_mark() -> Schema:
+    label = f"The condition's name, 'bad' or 'end'; cut to {MAX_LABEL_LENGTH} characters"
+    return _object(
+        "cardioresp mark",
+        "The start of a condition, sent to PREFIX/SUBJECT/in/mark.",
+        {
+            "t": {"type": ["number", "null"], "description": "Unix time in seconds; else now"},
+            "label": {"type": ["string", "integer"], "description": label},
+            "duration_s": {
+                "type": ["number", "null"],
+                "minimum": 0,
+                "description": "Without it, the condition lasts until the next mark without one",
+            },
+        },
+    ) | {"required": ["label"]}
 
 
 def _input_packet() -> Schema:

@@ -1,4 +1,4 @@
-"""What the MQTT and JSON Lines outputs share: the text of a message, and when a status goes."""
+"""What the transports share: the text of a message and of a mark, and when a status goes."""
 
 import json
 import time
@@ -9,6 +9,7 @@ from stream_engine.events import Event, Notice
 from stream_engine.ports import Batch, SubjectStatus
 
 STATUS_EVERY_S = 10.0
+MAX_LABEL_LENGTH = 100
 LATE = "late"  # the topic level, and the kind of line, of results that are out of time order
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
@@ -23,6 +24,12 @@ def encode(
         record["time"] = iso_time(0.0, time.time(), zone)
     record.update(extra)
     return _dumps(record)
+
+
+def mark_label(text: str) -> str:
+    """A sender's text as a mark's label: one line, cut to its limit."""
+    kept = text.strip()[:MAX_LABEL_LENGTH]
+    return "".join(c if c.isprintable() else " " for c in kept).strip()
 
 
 def wrap_late(subject: str, line: str) -> str:

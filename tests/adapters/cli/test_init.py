@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from typer.testing import CliRunner
 
@@ -42,6 +44,12 @@ def test_a_strap_and_a_thermistor_are_filled_in(init):
     config, said = init([strap, LslStream("Nose", "", "2", "lab", 50.0, True, ("Thermistor",))])
     assert config.lsl_in[0].selectors == {"rr": "H10:RR", "resp": "Nose"}
     assert config.analysis.resp.kind == "thermistor" and "plainly" not in said
+
+
+def test_a_marker_stream_is_filled_in_but_not_a_services_own(init):
+    task = LslStream("Task", "Markers", "1", "lab", 0.0, False, ("",))
+    ours = replace(task, name="cardioresp-a-markers", schema="cardioresp/markers/1")
+    assert init([POLAR, task, ours])[0].lsl_in[0].markers == "Task"
 
 
 def test_an_ecg_alone_is_offered_derived_breathing(init):

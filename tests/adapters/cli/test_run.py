@@ -63,3 +63,13 @@ def test_a_labels_kind_is_taken_and_said_unless_one_is_named(run):
     assert config.analysis.resp.kind == "thermistor" and "taken as thermistor" in said
     config, said = run("--lsl-ecg", "H10", "--lsl-resp", "Nose", "--resp-kind", "flow")
     assert config.analysis.resp.kind == "flow" and not said
+
+
+def test_only_a_lone_subject_takes_marks_from_a_stream_that_nobody_named(run):
+    def markers(*arguments, **options):
+        return [entry.markers for entry in run(*arguments, **options)[0].lsl_in]
+
+    assert markers("--lsl-ecg", "H10") == ["*"]
+    assert markers("--lsl-ecg", "H10", "--lsl-markers", "none") == ["none"]
+    assert markers(config=TWO_BEDS) == [None, None]
+    assert markers("--lsl-markers", "Task", config=TWO_BEDS) == ["Task", "Task"]

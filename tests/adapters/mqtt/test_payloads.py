@@ -13,8 +13,10 @@ from stream_adapters.mqtt.payloads import (
     Layout,
     MalformedError,
     decode,
+    decode_mark,
     encode_binary,
     encode_json,
+    encode_mark,
 )
 from stream_adapters.mqtt.settings import PayloadSettings
 from stream_adapters.mqtt.topics import Topics
@@ -157,3 +159,18 @@ def test_intervals_are_dated_by_their_opening_beat_and_doubted_if_stamped_otherw
 def test_unusable_intervals_are_explained(rr_ms, words):
     with pytest.raises(MalformedError, match=words):
         intervals({"t": 5, "rr_ms": rr_ms})
+
+
+def test_a_mark_needs_only_its_label_which_stays_one_short_line():
+    assert decode_mark(encode_mark("tilt 60°", 5.5, 30)) == ("tilt 60°", 5.5, 30)
+    assert decode_mark(b'{"label": 3, "t": null, "duration_s": 0}') == ("3", None, None)
+    assert decode_mark(encode_mark("a\n\x1b\ud800" + "b" * 500))[0] == "a   " + "b" * 96
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [b"tilt", b"[]", b'{"label": null}', encode_mark("x", 1.7e12), encode_mark("x", 1, -1)],
+)
+def test_an_unusable_mark_is_refused(payload):
+    with pytest.raises(MalformedError):
+        decode_mark(payload)

@@ -17,7 +17,7 @@ from stream_adapters.results.messages import LATE
 from stream_engine.events import DayNight, Hourly, Level, Notice
 from stream_engine.ports import Batch, SubjectStatus
 
-WATCHED_LATE = ("hourly", "daynight")  # of a backlog, a display shows the corrected hours
+WATCHED_LATE = ("hourly", "daynight", "mark")  # what of the past a display still shows
 MAX_SUBJECTS = 2000
 MAX_WAITING = 10_000  # batches; the oldest give way
 COMPLAIN_EVERY_S = 10.0

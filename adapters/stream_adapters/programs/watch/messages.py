@@ -9,7 +9,17 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from stream_adapters.results.records import KINDS, SCHEMA_VERSION, Kind
 
-WATCHED = ("status", "rolling", "spectrum", "hourly", "daynight", "granger", "baroreflex", "event")
+WATCHED = (
+    "status",
+    "rolling",
+    "spectrum",
+    "hourly",
+    "daynight",
+    "granger",
+    "baroreflex",
+    "event",
+    "mark",
+)
 MAX_PAYLOAD_BYTES = 65_536  # ten times the largest message
 LARGEST = 1e12
 LARGEST_T_S = 1e9

@@ -1,34 +1,30 @@
 """What is being looked at, the keys that change it, and the frame around it."""
 
 import sys
-from collections.abc import Callable
 
+from stream_adapters.host.text import printable
 from stream_adapters.views.dashboard.canvas import Canvas
 from stream_adapters.views.dashboard.history import BANDS
 from stream_adapters.views.dashboard.pages import PAGES, draw_page
 from stream_adapters.views.dashboard.panels import BAND_NAMES, news
 from stream_adapters.views.dashboard.panels.signals import waveforms
 from stream_adapters.views.dashboard.panels.table import URGENCY, condition, ward_table
+from stream_adapters.views.dashboard.prompt import KEYS, Prompt
 from stream_adapters.views.dashboard.subject import Subject
 from stream_adapters.views.dashboard.theme import Ink, Paper
 from stream_adapters.views.dashboard.ward import GOOD_LINKS, LINKS, Ward
 
 DISCLAIMER = "research software, not a medical device"
+CONDITION_LENGTH = 20
 SMALLEST = (80, 20)
 FAST = 4.0  # times real time; uneven delivery alone can seem nearly this fast
 
 
 class Screen:
-    """Shows the ward's table, or one subject: the only one, or one that was opened.
+    """Shows the ward's table, or one subject: the only one, or one that was opened."""
 
-    `new_person` is told of a subject when the operator says that its sensors have changed hands.
-    """
-
-    def __init__(
-        self, ward: Ward, caption: str = "", new_person: Callable[[str], None] | None = None
-    ) -> None:
-        self._new_person = new_person
-        self._asked_about: str | None = None
+    def __init__(self, ward: Ward, caption: str = "", prompt: Prompt | None = None) -> None:
+        self._prompt = prompt
         self._ward = ward
         self._caption = caption
         self._chosen = ""
@@ -57,12 +53,8 @@ class Screen:
             return
         moves = {"up": -1, "down": 1, "page_up": -self._page_rows, "page_down": self._page_rows}
         moves |= {"home": -sys.maxsize, "end": sys.maxsize}
-        if asked := self._asked_about:
-            self._asked_about = None
-            if key == "y" and self._new_person:
-                self._new_person(asked)
-        elif key == "n" and self._new_person:
-            self._asked_about = subjects[place].name
+        if self._prompt and key in KEYS:
+            self._prompt.open(key, subjects[place].name)
         elif key == "b":
             self._band = BANDS[(BANDS.index(self._band) + 1) % len(BANDS)]
         elif self._shows_ward:
@@ -112,14 +104,8 @@ class Screen:
             self._draw_waiting(header, body, footer, subjects[place])
         else:
             self._draw_subject(header, body, footer, subjects[place])
-        if self._asked_about:
-            self._draw_question(canvas[-1:], self._asked_about)
-
-    def _draw_question(self, footer: Canvas, subject: str) -> None:
-        footer.write(0, 0, " " * footer.width)
-        footer.shade(Paper.ALARM)
-        x = footer.write_right(0, " y yes, any other key no ", Ink.STRONG)
-        footer[:, :x].write(1, 0, f"Is a new person on the sensors of {subject}?", Ink.STRONG)
+        if self._prompt:
+            self._prompt.draw(canvas[-1:])
 
     def _draw_waiting(
         self, header: Canvas, body: Canvas, footer: Canvas, subject: Subject | None
@@ -152,6 +138,8 @@ class Screen:
             state, ink = f"STALE: {subject.lapse}", Ink.ERROR
         else:
             state, ink = f"{header.glyphs.live} {subject.clock(subject.t)}", Ink.GOOD
+            if condition_name := subject.condition:
+                state += f" [{printable(condition_name, CONDITION_LENGTH)}]"
             if subject.speed > FAST:
                 state += f" fast-forward x{float(f'{subject.speed:.1g}'):.0f}"
             if news.has_losses(subject):
@@ -169,7 +157,7 @@ class Screen:
 
     @property
     def _operator_keys(self) -> dict[str, str]:
-        return {"n": "new person"} if self._new_person and self._ward.subjects else {}
+        return KEYS if self._prompt and self._ward.subjects else {}
 
     def _draw_header(self, header: Canvas, title: str, state: str, ink: Ink) -> None:
         link, right = self._ward.link, header.width

@@ -2,18 +2,20 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from itertools import count
 
 from stream_adapters.host.tasks import first_of
+from stream_adapters.views.dashboard.prompt import Operator, Prompt
 from stream_adapters.views.dashboard.screen import Screen
 from stream_adapters.views.dashboard.terminal import Terminal
 from stream_adapters.views.dashboard.ward import SAME_START_S, Ward
-from stream_engine.events import DayNight, Hourly, Notice
+from stream_engine.events import DayNight, Hourly, Mark, Notice
 from stream_engine.ports import Batch
 from stream_engine.settings import Settings
 
+LASTING = (Hourly, DayNight, Mark, Notice)
 FRAME_S = 1.0
 SCROLLS_PER_FRAME = 4  # only the waveforms move faster than once a second
 REPAINT_FRAMES = 10  # sending every row now and then wipes out whatever else wrote to the terminal
@@ -28,15 +30,16 @@ class Dashboard:
         *,
         caption: str = "",
         remote: bool = False,
-        new_person: Callable[[str], None] | None = None,
+        operator: Operator | None = None,
     ) -> None:
         self._ward = Ward(settings, remote=remote)
-        self._screen = Screen(self._ward, caption, new_person)
+        self._prompt = None if operator is None else Prompt(operator)
+        self._screen = Screen(self._ward, caption, self._prompt)
         self._pressed = asyncio.Event()
         self._quit = False
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
-        async with Terminal(self._press) as terminal:
+        async with Terminal(self._press, self._type) as terminal:
             await first_of(self._take(batches), self._show(terminal))
 
     async def _take(self, batches: AsyncIterator[Batch]) -> None:
@@ -45,13 +48,13 @@ class Dashboard:
                 self._ward.take(shown, time.monotonic())
 
     def _corrections(self, late: Batch) -> Batch | None:
-        """Of the past, the hours and the news are shown, if it is that of the present recording."""
+        """Of the past, what is `LASTING` is shown, if it is that of the present recording."""
         subject = self._ward.subjects.get(late.subject)
         if not (
             subject and subject.start and abs(subject.start - (late.start or 0)) < SAME_START_S
         ):
             return None
-        events = [event for event in late.events if isinstance(event, Hourly | DayNight | Notice)]
+        events = [event for event in late.events if isinstance(event, LASTING)]
         return Batch(late.subject, late.start, events)
 
     async def _show(self, terminal: Terminal) -> None:
@@ -76,3 +79,7 @@ class Dashboard:
         self._quit = self._quit or key == "q"
         self._screen.press(key)
         self._pressed.set()
+
+    def _type(self, key: str) -> bool:
+        self._pressed.set()
+        return self._prompt is not None and self._prompt.type(key)

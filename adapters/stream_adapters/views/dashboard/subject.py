@@ -22,11 +22,13 @@ from stream_engine.events import (
     Event,
     Granger,
     Hourly,
+    Mark,
     Notice,
     PhaseMark,
     Rolling,
     Spectrum,
 )
+from stream_engine.marks import BAD, Timetable, overlapping
 from stream_engine.ports import Batch, SubjectStatus
 from stream_engine.settings import Settings
 
@@ -36,6 +38,7 @@ RECENT_BREATHS, RECENT_BREATHS_S = 5, 60.0
 LONGEST_BREATH_S = 20.0
 TIMED_LABELS = ("normal", "ectopic", "irregular")  # real beats, whose intervals make up the rate
 SPEED_OVER_S = 2.0
+MARK_LEAD_S = 0.1  # so that a mark at the newest sample counts
 KEPT_HOURS = 48
 KEPT_NOTICES = 100
 
@@ -68,6 +71,7 @@ class Subject:
         self._breaths: deque[Breath] = deque(maxlen=RECENT_BREATHS)
         self._rolling: Rolling | None = None
         self._rolling_seen = 0
+        self._timetable = Timetable(settings.conditions)
         self._timed_from: tuple[float, float] | None = None
         self._spectra: dict[str, Spectrum] = {}
         self._granger: Granger | None = None
@@ -122,6 +126,8 @@ class Subject:
                 self._granger = event
             case Baroreflex():
                 self._baroreflex = event
+            case Mark():
+                self._timetable = self._timetable.with_marks([event], since=self.t)
             case Notice():
                 self.notices.append((now, event))
 
@@ -177,6 +183,14 @@ class Subject:
     def rolling(self) -> Rolling | None:
         last = self._rolling
         return last if last and self._is_current(last.t, self.hop_s) else None
+
+    @property
+    def condition(self) -> str | None:
+        """By the marks that have been seen, or else by the last window, which knows older ones."""
+        if not self._timetable.marks:
+            return self.rolling.condition if self.rolling else None
+        t = self.t + MARK_LEAD_S
+        return BAD if overlapping(self._timetable.bad, t, t) else self._timetable.condition_of(t, t)
 
     @property
     def why_no_result(self) -> str:

@@ -150,19 +150,17 @@ def test_it_shows_a_lost_broker_at_once_and_reconnects(mosquitto):
         watch.shows("exit 0")
 
 
-def test_a_new_person_is_announced_only_when_that_is_confirmed(mosquitto):
+def test_a_new_person_and_a_mark_are_sent_to_the_service(mosquitto):
     with Peer(mosquitto.port, "cardioresp/+/in/+") as peer, Tmux("watch", mosquitto.url) as watch:
         peer.client.publish(*published(HOUR), retain=True)
         watch.shows("bed1")
         watch("send-keys", "n")
-        watch.shows("Is a new person on the sensors of bed1?")
-        watch("send-keys", "Escape")
-        watch.shows("not a medical device")
-        watch("send-keys", "y", "n", "y", "q")
+        watch.shows("Is a new person on bed1?")
+        watch("send-keys", "y", "m", "Quiet", "Enter", "q")
         watch.shows("exit 0")
-        peer.client.publish("cardioresp/end/in/end")
-        wait_until(lambda: peer.texts("cardioresp/end/#"))
-    assert [message.topic for message in peer.heard[:-1]] == ["cardioresp/bed1/in/new-person"]
+        wait_until(lambda: len(peer.heard) == 2)
+    assert peer.heard[0].topic == "cardioresp/bed1/in/new-person"
+    assert peer.records("bed1/in/mark") == [{"label": "Quiet"}]
 
 
 def test_a_late_hour_corrects_the_present_recording_and_no_other():
