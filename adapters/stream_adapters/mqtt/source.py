@@ -17,9 +17,9 @@ from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.client import Client, Message, MqttError
 from stream_adapters.mqtt.connection import stay_connected
 from stream_adapters.mqtt.inlog import Entry, Inlog
-from stream_adapters.mqtt.payloads import MalformedError, decode
+from stream_adapters.mqtt.payloads import MalformedError, decode, decode_mark
 from stream_adapters.mqtt.settings import MqttInput
-from stream_adapters.mqtt.topics import NEW_PERSON, Route, Topics
+from stream_adapters.mqtt.topics import MARK, NEW_PERSON, Route, Topics
 from stream_engine.clock.timebase import BootClock
 from stream_engine.errors import InputError
 from stream_engine.events import INPUTS
@@ -169,8 +169,12 @@ class MqttSource:
         if (subject := route.subject) is not None and subject not in inbox:
             check_subject(subject)
         if route.channel is None:
+            if subject and entry.topic.endswith(f"/{MARK}"):
+                inbox.mark(subject, *decode_mark(entry.payload), entry.arrived)
+                return True
             if subject is None or not entry.topic.endswith(f"/{NEW_PERSON}"):
-                raise MalformedError(f"its topic must end in {', '.join(INPUTS)} or {NEW_PERSON}")
+                ends = ", ".join((*INPUTS, MARK))
+                raise MalformedError(f"its topic must end in {ends} or {NEW_PERSON}")
             relay.new_person(subject, entry.arrived)
             self._boot_clocks.pop(subject, None)
             return True

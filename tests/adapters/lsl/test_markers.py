@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,16 +16,11 @@ from tests.engine.service.listening import Listening
 from tests.support import wait_until
 
 
-class Marked(Listening):
-    def __init__(self, selector):
-        super().__init__(self)
-        self.selector, self.marks = selector, []
+def listen(selector):
+    def run(inbox):
+        return MarkerReceiver("a", selector, inbox).run()
 
-    async def run(self, inbox):
-        await MarkerReceiver("a", self.selector, inbox).run()
-
-    def mark(self, subject, label, t, duration_s):
-        self.marks.append((label, t, duration_s))
+    return Listening(SimpleNamespace(run=run))
 
 
 @pytest.fixture
@@ -44,12 +40,12 @@ def outlet(name):
 
 def test_the_only_marker_stream_is_taken_when_it_begins_and_never_our_own(name):
     ours = _Outlets(liblsl.load(), LslOutput(name=name), "a")
-    with Marked(ANY_MARKERS) as inbox:
+    with listen(ANY_MARKERS) as inbox:
         time.sleep(0.5)
         sender = outlet(f"{name}-markers")
         wait_until(sender.have_consumers)
         sender.push_sample(["Tilt 60°\n"], liblsl.load().local_clock() - 100)
-        ((label, t, duration_s),) = wait_until(lambda: inbox.marks)
+        ((_, label, t, duration_s),) = wait_until(lambda: inbox.marks)
     assert (label, duration_s) == ("Tilt 60°", None)
     assert t == pytest.approx(time.time() - 100, abs=30)
     assert [code for code, _ in inbox.notices] == ["stream_connected"]
@@ -59,7 +55,7 @@ def test_the_only_marker_stream_is_taken_when_it_begins_and_never_our_own(name):
 def test_two_marker_streams_are_not_guessed_between(name, monkeypatch):
     monkeypatch.setattr(markers, "ANSWERS_S", 1.0)
     senders = [outlet(f"{name} {k}") for k in range(2)]
-    with Marked(ANY_MARKERS) as inbox:
+    with listen(ANY_MARKERS) as inbox:
         assert "--lsl-markers" in inbox.wait_for("stream_ambiguous")
     assert not any(sender.have_consumers() for sender in senders)
 

@@ -85,7 +85,7 @@ def _dashboard(config: Config, wiring: Wiring) -> Sink | None:
 
     if not has_terminal():
         return None
-    return Dashboard(config.analysis, caption=wiring.inputs, new_person=wiring.service.new_person)
+    return Dashboard(config.analysis, caption=wiring.inputs, operator=wiring.service)
 
 
 async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
