@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 from datetime import datetime
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -39,7 +40,7 @@ def _start(text: str, timezone: str) -> float:
         ) from None
 
 
-def analyze(
+def plan(
     files: Annotated[
         list[Path],
         typer.Argument(
@@ -79,6 +80,17 @@ def analyze(
     ] = None,
     since: FromFlag = None,
     until: UntilFlag = None,
+    marks: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Conditions: a table of onsets and labels, EDF+ annotations, or one stage a line.",
+            readable=False,
+            show_default="the recording's own",
+        ),
+    ] = None,
+    conditions: options.ConditionsFlag = None,
+    ignore_marks: options.IgnoreMarksFlag = None,
     ecg_delay: options.EcgDelayFlag = None,
     resp_delay: options.RespDelayFlag = None,
     pressure_delay: options.PressureDelayFlag = None,
@@ -101,17 +113,16 @@ def analyze(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
-) -> None:
+) -> tuple[list[Any], int, str | None]:
     """Analyse recordings: tables, a summary and a report for each."""
     from stream_adapters.files import Reading, find_recordings
     from stream_adapters.files.recording import one_recording
     from stream_adapters.programs.offline.batch import subject_names
     from stream_adapters.programs.offline.job import Job, live_settings
-    from stream_adapters.programs.offline.terminal import run_and_show
 
     configured, has_kind, has_zone = _configured(config) if config else (None, False, False)
     recordings = find_recordings(files)
-    for flag, value in (("--start", start), ("--with", others)):
+    for flag, value in (("--start", start), ("--with", others), ("--marks", marks)):
         if value and len(recordings) > 1:
             raise InputError(f"{flag} fits one recording only: analyse these one at a time")
     reading = Reading(
@@ -137,6 +148,8 @@ def analyze(
             timezone=timezone,
             estimator=estimator,
             order=order,
+            conditions=conditions,
+            ignore_marks=ignore_marks,
         )
         own = replace(
             reading,
@@ -144,5 +157,24 @@ def analyze(
             start=None if start is None else _start(start, settings.timezone),
         )
         folder = out / name if len(recordings) > 1 else out
-        work.append(Job(found, folder, name, settings, own, overwrite, bool(timezone or has_zone)))
-    run_and_show(work, jobs, scheduler)
+        work.append(
+            Job(
+                found,
+                folder,
+                name,
+                settings,
+                own,
+                overwrite,
+                zone_is_stated=bool(timezone or has_zone),
+                marks=marks and marks.absolute(),
+                needs_conditions=conditions is not None,
+            )
+        )
+    return work, jobs, scheduler
+
+
+@wraps(plan)
+def analyze(**flags: Any) -> None:
+    from stream_adapters.programs.offline.terminal import run_and_show
+
+    run_and_show(*plan(**flags))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_adapters.files.arrays import MAX_READ_BYTES
-from stream_adapters.files.edf_header import read_header
+from stream_adapters.files.edf_header import EdfHeader, read_header
 from stream_adapters.files.reader import (
     WHOLE,
     WHOLE_SECOND_S,
@@ -40,7 +40,9 @@ class EdfReader(Reader):
         self.warnings = []
         self._waveforms = [i for i, s in enumerate(header.signals) if not s.is_annotations]
         if header.record_s <= 0 or not any(header.signals[i].per_record for i in self._waveforms):
-            raise InputError("it holds annotations but no signals: give the recording itself")
+            raise InputError(
+                "it holds annotations but no signals: give the recording itself, and this file with --marks"
+            )
         self.signals = [
             Signal(s.label, round(s.per_record / header.record_s, 9), s.unit, sensor=s.transducer)
             for s in header.signals
@@ -52,10 +54,9 @@ class EdfReader(Reader):
         self._has_gaps = header.variant[:5] in ("EDF+D", "BDF+D")
         last_t = self._onset(last) - self._first_onset if self._has_gaps else last * header.record_s
         self.duration_s = last_t + header.record_s
-        self.utc_offset_s = offset_s = header.utc_offset_s
-        if header.began:
-            began = unix_time(header.began, timezone if offset_s is None else "UTC")
-            self.start = began - (offset_s or 0) + self._first_onset
+        self.utc_offset_s = header.utc_offset_s
+        if (began := _header_start(header, timezone)) is not None:
+            self.start = began + self._first_onset
             self.start_doubt_s = 0.0 if self._first_onset % 1 else WHOLE_SECOND_S
 
     def _count_records(self) -> int:
@@ -156,16 +157,35 @@ class EdfReader(Reader):
             )
 
     def marks(self) -> list[Mark]:
-        header, marks = self.header, []
-        columns = [header.columns(i) for i, s in enumerate(header.signals) if s.is_annotations]
-        step = max(1, MAX_READ_BYTES // header.record_bytes)
-        for first in range(0, self.records if columns else 0, step):
-            records = self.load(first, min(step, self.records - first))
-            lists = b"\0".join(row.tobytes() for part in columns for row in records[:, part])
-            marks += [
-                Mark(float(onset) - self._first_onset, float(length or 0), label)
-                for onset, length, texts in _ANNOTATION.findall(lists)
-                for label in texts.decode("utf-8", "replace").split("\x14")
-                if label
-            ]
-        return marks
+        marks = _annotations(self.path, self.header, self.records)
+        return [mark._replace(onset_s=mark.onset_s - self._first_onset) for mark in marks]
+
+
+def _header_start(header: EdfHeader, timezone: str) -> float | None:
+    offset_s = header.utc_offset_s
+    if header.began is None:
+        return None
+    return unix_time(header.began, timezone if offset_s is None else "UTC") - (offset_s or 0)
+
+
+def _annotations(path: Path, header: EdfHeader, count: int) -> Iterator[Mark]:
+    """The annotations of so many records, timed from the header's start."""
+    columns = [header.columns(i) for i, s in enumerate(header.signals) if s.is_annotations]
+    size = header.record_bytes
+    step = max(1, MAX_READ_BYTES // size)
+    for first in range(0, count if columns else 0, step):
+        raw = np.fromfile(
+            path, np.uint8, min(step, count - first) * size, offset=header.size + first * size
+        )
+        lists = b"\0".join(row.tobytes() for c in columns for row in raw.reshape(-1, size)[:, c])
+        for onset, length, texts in _ANNOTATION.findall(lists):
+            labels = filter(None, texts.decode("utf-8", "replace").split("\x14"))
+            yield from (Mark(float(onset), float(length or 0), label) for label in labels)
+
+
+def read_annotations(path: Path, timezone: str) -> tuple[float | None, list[Mark]]:
+    """The Unix start and the annotations of a file that need hold no signals, as a hypnogram."""
+    header = read_header(path)
+    count = (path.stat().st_size - header.size) // (header.record_bytes or 1)
+    marks = list(_annotations(path, header, count)) if header.record_bytes else []
+    return _header_start(header, timezone), marks

@@ -91,7 +91,7 @@ def _wfdb_header(path: Path) -> Path | None:
     suffix = path.suffix.lower()
     if suffix == ".hea":
         return path
-    if suffix in (*_FORMS, *TEXT_SUFFIXES, ".gz") or not path.name or _form(path) == "ishne":
+    if suffix in (*_FORMS, *TEXT_SUFFIXES, ".gz") or not path.name or form_of(path) == "ishne":
         return None
     for header in (path.with_name(f"{path.name}.hea"), path.with_suffix(".hea")):
         if header.is_file():
@@ -105,7 +105,7 @@ def _suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _form(path: Path) -> Form:
+def form_of(path: Path) -> Form:
     if known := (_FORMS | _LESSER_FORMS).get(_suffix(path)):
         return known
     with suppress(OSError, EOFError, zlib.error), open_bytes(path) as file:
@@ -124,7 +124,7 @@ def _with_companions(path: Path) -> RecordingFiles:
     others: Iterable[Path] = ()
     with suppress(OSError):
         path = next(filter(Path.is_file, map(path.with_suffix, mains.get(suffix, ()))), path)
-    form = _form(path)
+    form = form_of(path)
     with suppress(OSError):
         if form in ("brainvision", "text"):
             others = sidecars(path) if form == "text" else [*filter(Path.is_file, companions(path))]
@@ -145,7 +145,7 @@ def _within(folder: Path) -> list[Path]:
     suffixes = tuple(_FORMS) if has_store(folder) else (*_FORMS, *TEXT_SUFFIXES)
     paths = [path for path in folder.glob("[!.]*") if not path.name.endswith("_events.tsv")]
     found = [path for path in paths if _suffix(path) in suffixes]
-    found += [path for path in paths if _suffix(path) == ".ecg" and _form(path) == "ishne"]
+    found += [path for path in paths if _suffix(path) == ".ecg" and form_of(path) == "ishne"]
     found += [path for path in folder.glob("*/*.edf") if _series(path)]
     found = found or [path for path in paths if _suffix(path) in _LESSER_FORMS]
     if not found:
@@ -169,7 +169,7 @@ def find_recordings(paths: Iterable[Path]) -> list[RecordingFiles]:
             if header:
                 parts = dict.fromkeys([header, *_wfdb_parts(header)])
                 found[os.path.realpath(header)] = RecordingFiles("wfdb", tuple(parts))
-            elif _form(path) == "edf" and (series := _series(path)):
+            elif form_of(path) == "edf" and (series := _series(path)):
                 earlier = found[series].paths if series in found else ()
                 found[series] = RecordingFiles("recorded", tuple(sorted({*earlier, path})))
             else:

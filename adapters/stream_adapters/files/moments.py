@@ -14,7 +14,7 @@ from stream_engine.errors import InputError
 _CLOCK = re.compile(r"(T?)(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
-def _next_on_the_clock(clock_s: float, start: float, after_s: float, timezone: str) -> float:
+def next_on_the_clock(clock_s: float, start: float, after_s: float, timezone: str) -> float:
     """When the clock first shows this time of day, from `after_s` into the recording on."""
     day = datetime.fromtimestamp(start + after_s, ZoneInfo(timezone)).date()
     shown = (datetime.combine(day, time()) + timedelta(days, clock_s) for days in range(3))
@@ -38,7 +38,7 @@ def seconds_into(
         if may_be_elapsed and (seconds <= duration_s or start is None or int(clock[2]) > 23):
             return seconds
         if start is not None:
-            t = _next_on_the_clock(seconds, start, after_s, timezone)
+            t = next_on_the_clock(seconds, start, after_s, timezone)
             if t <= duration_s or clock[1]:
                 return t
             if may_be_elapsed:

@@ -82,11 +82,11 @@ class Recording:
         self.warnings = reader.warnings
         """Faults of the files that were worked around. Reading may add to them."""
         extents = [reader.extent(role, index) for role, index in choice.indices.items()]
-        self._origin = min(extent.begin for extent in extents)
-        self.duration_s = max(extent.end for extent in extents) - self._origin
-        self.start = reading.start
-        if reading.start is None and reader.start is not None:
-            self.start = reader.start + self._origin
+        self.origin_s = min(extent.begin for extent in extents)
+        """When `t` is 0, counted from the beginning of the first file."""
+        self.duration_s = max(extent.end for extent in extents) - self.origin_s
+        self.stated_start = None if reader.start is None else reader.start + self.origin_s
+        self.start = self.stated_start if reading.start is None else reading.start
         self.utc_offset_s = reader.utc_offset_s
         self.part = self._part()
         """The stretch that the user asked for."""
@@ -173,7 +173,7 @@ class Recording:
         span = span or Span(self.part.begin, end)
         reference, passes = self._choice.reference, dict[tuple[float, bool], dict[Channel, int]]()
         for role, index in self._choice.indices.items():
-            shift_s = self._origin + self._reading.delays_s.get(stands_for(role), 0.0)
+            shift_s = self.origin_s + self._reading.delays_s.get(stands_for(role), 0.0)
             passes.setdefault((shift_s, role == "ecg" and reference is not None), {})[role] = index
 
         def read(shift_s: float, subtracts: bool, chosen: Mapping[Channel, int]) -> Iterator[Chunk]:
@@ -191,7 +191,7 @@ class Recording:
         """The recording's own annotations, comments and markers, in order of their onsets."""
         with blaming(self.path):
             marks = self._reader.marks()
-        return sorted(mark._replace(onset_s=mark.onset_s - self._origin) for mark in marks)
+        return sorted(mark._replace(onset_s=mark.onset_s - self.origin_s) for mark in marks)
 
     @property
     def recipe(self) -> str:

@@ -4,14 +4,13 @@ A sidecar may lie beside the table or in a folder above it, and serves every tab
 all the parts of its own. `StartTime` and the onsets of events count from the scan's first volume.
 """
 
-import csv
 import json
-import math
 from pathlib import Path
 from typing import Any
 
-from stream_adapters.files.delimited.cells import number, open_text
+from stream_adapters.files.delimited.cells import open_text
 from stream_adapters.files.delimited.device import Device
+from stream_adapters.files.delimited.mark_table import Axis, read_mark_table
 from stream_adapters.files.reader import Mark, library_errors
 
 FOLDERS_UP = 4  # from sub-01/ses-1/func to the root of the dataset
@@ -68,15 +67,8 @@ def read_sidecars(table: Path) -> Device | None:
 
 def read_events(table: Path, start_s: float) -> list[Mark]:
     """The events of the table's run, timed from its first sample."""
-    marks = []
-    for path in _inherited(table, "events.tsv")[-1:]:
-        with open_text(path) as file, library_errors("BIDS, for its events"):
-            for row in csv.DictReader(file, delimiter="\t", restval=""):
-                onset_s, duration_s = (number(row.get(key, "")) for key in ("onset", "duration"))
-                label = row.get("trial_type") or row.get("value") or "event"
-                if onset_s is not None and math.isfinite(onset_s):
-                    is_known = duration_s is not None and duration_s > 0
-                    marks.append(
-                        Mark(onset_s - start_s, (duration_s or 0.0) if is_known else 0.0, label)
-                    )
-    return marks
+    return [
+        mark._replace(onset_s=mark.onset_s - start_s)
+        for path in _inherited(table, "events.tsv")[-1:]
+        for mark in read_mark_table(path, Axis())
+    ]

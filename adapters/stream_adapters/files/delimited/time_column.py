@@ -55,11 +55,15 @@ def holds_clock(layout: Layout, column: int) -> bool:
     return 2 * sum(map(is_clock, cells)) > len(cells)
 
 
-def _stated_unit_s(layout: Layout, column: int) -> float | None:
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", layout.labels[column])
-    words = re.findall(r"[^\W\d_]+", f"{text} {layout.units[column]}".lower())
+def unit_named_s(name: str) -> float | None:
+    """The seconds in the unit that a column's name holds, if any."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
     found = (s for pattern, s in _UNITS_S.items() for word in words if re.fullmatch(pattern, word))
     return next(found, None)
+
+
+def _stated_unit_s(layout: Layout, column: int) -> float | None:
+    return unit_named_s(f"{layout.labels[column]} {layout.units[column]}")
 
 
 def numbers(layout: Layout, column: int) -> Floats:

@@ -20,6 +20,8 @@ from stream_adapters.files.moments import zone_at_offset
 from stream_adapters.files.reader import blaming
 from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
+from stream_adapters.programs.conclusions import conclusions
+from stream_adapters.programs.offline.marking import checked_marks
 from stream_adapters.results.store import Header, Results, Store, has_store
 from stream_adapters.results.store.folder import REPORT_FILE, SUMMARY_FILE
 from stream_adapters.results.store.layout import changed_settings
@@ -28,7 +30,7 @@ from stream_adapters.results.tables import LONG, LongTables, export_tables
 from stream_adapters.views.report import write_report
 from stream_engine import __version__
 from stream_engine.errors import InputError
-from stream_engine.events import Event, Notice
+from stream_engine.events import Event, Mark, Notice
 from stream_engine.settings import Settings
 
 CHUNK_SAMPLES = 1e6  # of the fastest channel: each stage then runs long enough to stay in the cache
@@ -48,6 +50,10 @@ class Job:
     overwrite: bool = False
     zone_is_stated: bool = True
     """If not, a zone that the file states replaces that of the settings."""
+    marks: Path | None = None
+    """A file whose marks replace the recording's own."""
+    needs_conditions: bool = False
+    """Whether a condition of the settings that no mark has is an error."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,7 @@ def _fingerprint(job: Job) -> str:
     content = _checksum(job.files)
     flags = asdict(job.reading) | {
         "others": [_checksum(files) for files in job.reading.others] or None,
+        "marks": job.marks and _checksum(RecordingFiles("text", (job.marks,))),
         "resp_kind": None,
         "timezone": None,
     }
@@ -97,7 +104,7 @@ def _finished_earlier(job: Job, fingerprint: str) -> Header | None:
     if header.fingerprint is None:
         raise _refusal(job, "a live run")
     if header.finished and header.fingerprint != fingerprint:
-        raise _refusal(job, "another recording, or of this one read with other flags")
+        raise _refusal(job, "another recording, or of this one read with other flags or marks")
     return header if header.finished else None
 
 
@@ -160,16 +167,17 @@ def _doubts(recording: Recording, likeness: Likeness) -> Iterator[Notice]:
         yield Notice(0.0, "pressure_unit", text, "warning", "pressure")
 
 
-def _monitor(recording: Recording, store: Store, advance: Progress) -> None:
+def _monitor(recording: Recording, marks: list[Mark], store: Store, advance: Progress) -> None:
     from stream_engine.monitor import Monitor
 
     compile_once()
     monitor = Monitor(store.header.settings, start=store.header.start, transient=False)
+    monitor.mark(marks)
     begin, end = recording.part
     likeness = Likeness(recording.channels, end - begin)
     with LongTables(store.folder, store.header) as tables:
         store.copy_rows = tables.write
-        events: list[Event] = []
+        events: list[Event] = [*marks]
         fastest = max(signal.fs for signal in recording.channels.values())
         for chunk in recording.chunks(min(LONGEST_CHUNK_S, CHUNK_SAMPLES / fastest)):
             likeness.watch(chunk)
@@ -180,6 +188,7 @@ def _monitor(recording: Recording, store: Store, advance: Progress) -> None:
             if advance:
                 advance((monitor.t - begin) / (end - begin))
         store.append([*events, *monitor.finish(), *_doubts(recording, likeness)])
+    store.conclude(conclusions(store.folder, monitor.t))
     store.finish(monitor.t)
 
 
@@ -216,8 +225,9 @@ def run_job(job: Job, advance: Progress = None) -> Outcome:
         if earlier:
             _check_settings(job, earlier, settings)
         else:
+            marks = checked_marks(recording, job.marks, settings, insist=job.needs_conditions)
             with _create_store(job, recording, settings, fingerprint) as store:
-                _monitor(recording, store, advance)
+                _monitor(recording, marks, store, advance)
     report, summary_file = job.folder / REPORT_FILE, job.folder / SUMMARY_FILE
     if report.exists() and summary_file.exists():  # the report is written last of all
         return Outcome(json.loads(summary_file.read_bytes()), report, remarks, was_done=True)
