@@ -41,7 +41,7 @@ class EdfReader(Reader):
         self._waveforms = [i for i, s in enumerate(header.signals) if not s.is_annotations]
         if header.record_s <= 0 or not any(header.signals[i].per_record for i in self._waveforms):
             raise InputError(
-                "it holds annotations but no signals: give the recording itself, and this file with --marks"
+                "it holds annotations but no signals: give it with --marks, beside the recording"
             )
         self.signals = [
             Signal(s.label, round(s.per_record / header.record_s, 9), s.unit, sensor=s.transducer)

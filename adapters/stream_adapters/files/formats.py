@@ -1,6 +1,6 @@
 """The reader for each format."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 from stream_adapters.files.biopac import BiopacReader
@@ -13,19 +13,11 @@ from stream_adapters.files.joined import JoinedReader
 from stream_adapters.files.matlab import MatlabReader
 from stream_adapters.files.packing import check_packed, is_packed, through_copy
 from stream_adapters.files.physionet import WfdbReader
-from stream_adapters.files.reader import WHOLE, Reader, Span, blaming
+from stream_adapters.files.reader import Reader, blaming
 from stream_adapters.files.recorded import RecordedReader
 from stream_adapters.files.wav import WavReader
 from stream_adapters.files.xdf import XdfReader
 from stream_engine.errors import InputError
-from stream_engine.events import Channel, Chunk
-
-
-class _WholeRecorded(RecordedReader, Reader):
-    def read(
-        self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
-    ) -> Iterator[Chunk]:
-        return super().read(chosen, seconds)
 
 
 def _hexoskin(paths: tuple[Path, ...]) -> Reader:
@@ -38,7 +30,7 @@ def open_reader(files: RecordingFiles, rate: float | None, timezone: str, is_par
     """`is_part` says that the recording has other files too, for which `rate` may be meant."""
     openers: dict[Form, Callable[[Path], Reader]] = {
         "edf": lambda path: EdfReader(path, timezone),
-        "recorded": lambda _: _WholeRecorded(files.paths),
+        "recorded": lambda _: RecordedReader(files.paths),
         "wfdb": lambda path: WfdbReader(path, timezone),
         "biopac": BiopacReader,
         "xdf": lambda path: XdfReader(path, timezone),

@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 from stream_adapters.files.delimited.bids import read_sidecars
 from stream_adapters.files.delimited.mark_table import Axis, read_mark_table
@@ -18,7 +19,8 @@ from stream_engine.settings import ConditionSettings
 
 _HOUSEKEEPING = re.compile(
     r"((video |data )?recording|acquisition|session|file) ?(start|end|stop|paus|resum)\w*"
-    r"|(start|end|stop)( of)? ?(the )?(recording|acquisition|file)|new segment|boundary|sync o(n|ff)"
+    r"|(start|end|stop)( of)? ?(the )?(recording|acquisition|file)|new segment|boundary"
+    r"|sync o(n|ff)"
     r"|(ecg|resp|abp|rr) missing|(impedance|montage|gain/filter|battery|segment:)\b.*|\+[\d.]+",
     re.IGNORECASE,
 )
@@ -84,7 +86,7 @@ def marks_of(recording: Recording, path: Path | None, timezone: str) -> list[eve
             for mark, end in zip(bad, ends, strict=True)
         ]
     return [
-        events.Mark(round(t, 6), label.strip(), round(length_s, 6) or None)
+        events.Mark(round(t, 6), normalize("NFC", label.strip()), round(length_s, 6) or None)
         for t, length_s, label in marks
     ]
 

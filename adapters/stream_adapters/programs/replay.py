@@ -7,16 +7,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from stream_adapters.files import Recording
+from stream_adapters.files.marks import marks_of, within
 from stream_adapters.lsl import liblsl
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.connection import Client, stay_connected
-from stream_adapters.mqtt.payloads import encode_binary, encode_json
-from stream_adapters.mqtt.topics import input_topic
-from stream_engine.events import Channel, Chunk
+from stream_adapters.mqtt.payloads import encode_binary, encode_json, encode_mark
+from stream_adapters.mqtt.topics import MARK, input_topic
+from stream_engine.events import Channel, Chunk, Mark
+from stream_engine.settings import ConditionSettings
 from stream_engine.signals.stage import CHANNEL_NAMES, TICKS_A_PERIOD
 
 PACKET_S = 0.5
@@ -72,6 +75,22 @@ def packets(recording: Recording, speed: float) -> Iterator[Chunk]:
     yield from sorted(waiting, key=lambda packet: packet.t_end)
 
 
+def _marks(recording: Recording) -> list[Mark]:
+    marks = within(marks_of(recording, None, "UTC"), recording.part, ConditionSettings())
+    return [replace(mark, t=mark.t - recording.part.begin) for mark in marks]
+
+
+def _programme(
+    recording: Recording, marks: Iterable[Mark], speed: float
+) -> Iterator[tuple[float, Chunk | Mark]]:
+    """What to send, and how many seconds after the start. A mark goes ahead of its samples."""
+    waiting = deque(marks)
+    for packet in _as_intervals(packets(recording, speed)):
+        while waiting and waiting[0].t < packet.t_end:
+            yield packet.t_end / speed, waiting.popleft()
+        yield packet.t_end / speed, packet
+
+
 async def play_to_mqtt(
     recording: Recording,
     broker: BrokerSettings,
@@ -86,31 +105,34 @@ async def play_to_mqtt(
     encode = encode_binary if binary else encode_json
     topics = {role: input_topic(broker.prefix, subject, role) for role in recording.channels}
     first_t = round(time.time(), 3) if start is None else start + recording.part.begin
-    began, remaining = time.monotonic(), _as_intervals(packets(recording, speed))
-    unconfirmed: deque[Chunk] = deque()
+    began, remaining = time.monotonic(), _programme(recording, _marks(recording), speed)
+    unconfirmed: deque[tuple[float, Chunk | Mark]] = deque()
 
-    def wait_s(packet: Chunk) -> float:
-        return began + packet.t_end / speed - time.monotonic()
+    def wait_s(entry: tuple[float, Chunk | Mark]) -> float:
+        return began + entry[0] - time.monotonic()
 
-    async def send(client: Client, packet: Chunk) -> None:
+    async def send(client: Client, packet: Chunk | Mark) -> None:
         packet = replace(packet, t=first_t + packet.t)
-        if packet.channel == "rr":
+        if isinstance(packet, Mark):
+            payload = encode_mark(packet.label, packet.t, packet.duration_s)
+        elif packet.channel == "rr":
             payload = json.dumps({"t": packet.t, "rr_ms": packet.samples.tolist()}).encode()
         else:
             payload = encode(packet)
-        await client.publish(topics[packet.channel], payload, 1)
+        level = MARK if isinstance(packet, Mark) else packet.channel
+        await client.publish(input_topic(broker.prefix, subject, level), payload, 1)
 
     async def session(client: Client) -> None:
         while True:
-            for packet in remaining if len(unconfirmed) < IN_FLIGHT else ():
-                unconfirmed.append(packet)
+            for entry in remaining if len(unconfirmed) < IN_FLIGHT else ():
+                unconfirmed.append(entry)
                 if len(unconfirmed) == IN_FLIGHT:
                     break
             if not unconfirmed:
                 return
             await asyncio.sleep(wait_s(unconfirmed[0]))
             due = [unconfirmed[0], *(p for p in list(unconfirmed)[1:] if wait_s(p) <= 0)]
-            await asyncio.gather(*(send(client, packet) for packet in due))
+            await asyncio.gather(*(send(client, packet) for _, packet in due))
             for _ in due:
                 unconfirmed.popleft()
 
@@ -123,7 +145,8 @@ async def play_to_mqtt(
 
 def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -> None:
     """Send each signal as the stream SUBJECT-ROLE, from the moment that somebody listens."""
-    pylsl, outlets = liblsl.load(), {}
+    pylsl, marks = liblsl.load(), _marks(recording)
+    outlets: dict[str, Any] = {}
     for role, signal in recording.channels.items():
         name = f"{subject}-{role}"
         kind, fs = ("RR", 0.0) if role == "rr" else (CHANNEL_NAMES[role], signal.fs)
@@ -135,6 +158,14 @@ def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -
         buffer_s = min(recording.duration_s + 1, LSL_BUFFER_SAMPLES / signal.fs)
         outlets[role] = pylsl.StreamOutlet(info, max_buffered=int(buffer_s))
         say(f"{_named(role, fs)}: LSL stream {name}")
+    if marks:
+        name = f"{subject}-markers"
+        info = pylsl.StreamInfo(name, "Markers", 2, 0.0, "string", f"replay-{name}")
+        channels = info.desc().append_child("channels")
+        for label in ("label", "duration"):
+            channels.append_child("channel").append_child_value("label", label)
+        outlets["markers"] = pylsl.StreamOutlet(info)
+        say(f"{len(marks)} marks: LSL stream {name}")
     flags = " ".join(f'--lsl-{role} "{subject}-{role}"' for role in outlets if role != "pressure")
     say(f"Waiting for a reader, such as: cardioresp run {flags}")
 
@@ -146,8 +177,12 @@ def play_to_lsl(recording: Recording, subject: str, *, speed: float, say: Say) -
     say("Playing")
     speed = min(speed, LSL_SAMPLES_PER_S / sum(s.fs for s in recording.channels.values()))
     began = pylsl.local_clock()
-    for packet in _as_intervals(packets(recording, speed)):
-        time.sleep(max(began + packet.t_end / speed - pylsl.local_clock(), 0.0))
+    for due_s, packet in _programme(recording, marks, speed):
+        time.sleep(max(began + due_s - pylsl.local_clock(), 0.0))
+        if isinstance(packet, Mark):
+            texts = [packet.label, str(packet.duration_s or "")]
+            outlets["markers"].push_sample(texts, began + packet.t)
+            continue
         stamps = began + packet.t + np.arange(len(packet.samples)) / packet.fs
         if packet.channel == "rr":  # an interval is stamped at the beat that ends it
             stamps += 1 / packet.fs

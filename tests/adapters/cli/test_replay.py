@@ -3,14 +3,18 @@
 import subprocess
 import uuid
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
+import edfio
 import numpy as np
 import pytest
 
+from stream_adapters.cli.app import app
 from stream_adapters.lsl.settings import LslInput
 from stream_adapters.lsl.source import LslSource
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.source import MqttSource
+from tests.adapters.files.writers import write_signals
 from tests.adapters.programs.live.rig import Peer
 from tests.engine.clock.devices import Run
 from tests.engine.service.listening import Listening
@@ -62,6 +66,26 @@ def test_binary_packets_arrive_whole(recording, mosquitto):
             assert "cardioresp/night 1/in/ecg" in process.stdout.read()
             assert process.wait(60) == 0
         assert_whole(inbox, "night 1")
+
+
+def test_a_part_is_sent_with_its_marks_and_a_list_as_intervals(tmp_path, mosquitto):
+    began = datetime(2024, 3, 14, 22, 30, tzinfo=UTC)
+    marks = [edfio.EdfAnnotation(1, None, "rest"), edfio.EdfAnnotation(12, 30, "tilt")]
+    write_signals(tmp_path / "a.edf", {"Resp": SAMPLES}, began=began, annotations=marks)
+    (tmp_path / "b.txt").write_text("800\n900\n1000\n" * 9)
+    with Peer(mosquitto.port, "cardioresp/+/in/#") as peer:
+        for name in ("a.edf", "b.txt"):
+            flags = ["--to", mosquitto.url, "--speed", "inf", "--from", "10", "--until", "15"]
+            app(["replay", str(tmp_path / name), *flags], standalone_mode=False)
+        wait_until(lambda: len(peer.records("b/in/rr")) == 4)
+        first = peer.records("a/in/resp")[0]
+        assert first["samples"][0] == pytest.approx(SAMPLES[1000], abs=0.1)
+        sent = [
+            (m["t"] - first["t"], m["label"], m.get("duration_s"))
+            for m in peer.records("a/in/mark")
+        ]
+        assert sent == [(0, "rest", None), (pytest.approx(2), "tilt", 3)]
+        assert [m["rr_ms"] for m in peer.records("b/in/rr")] == [[800], [900], [1000], [800]]
 
 
 def test_mqtt_is_listed_and_outlives_a_restart_of_the_broker(recording, mosquitto):

@@ -28,9 +28,10 @@ TABLES = [
     "Study 4\n\nStage;Start (min);End (min)\nW;0,5;1,5\nN2;1,5;2\n",
     "# MNE-Annotations\n# onset, duration, description\n30.0,60.0,W\n90.0,30.0,N2\n",
     "onset_ms duration_ms label\n30000 60000 W\n90000 30000 N2\n",
-    "start,end,label\n0:00:30,0:01:30,W\n0:01:30,0:02:00,N2\n",
+    "onset,end,label\n0:00:30,0:01:30,W\n0:01:30,0:02:00,N2\n",
     "Time,Duration,Event\n23:59:30,60,W\n00:00:30,30,N2\n",
     "time,length,name\n2024-03-14T23:59:30,1:00,W\n2024-03-15T01:00:30+01:00,0:30,N2\n",
+    "Start,Duration,Label\n45365.999652778,60,W\n45366.000347222,30,N2\n",
     "Epoch,Stage\n2,W\n3,W\n4,N2\n",
 ]
 

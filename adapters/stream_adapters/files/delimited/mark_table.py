@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stream_adapters.files.delimited.cells import (
+    DAY_S,
     ClockParser,
     has_decimal_comma,
     is_clock,
@@ -16,7 +17,11 @@ from stream_adapters.files.delimited.cells import (
     open_text,
 )
 from stream_adapters.files.delimited.layout import SEPARATORS, Row, split_rows
-from stream_adapters.files.delimited.time_column import SURE_UNIX_TIMES, unit_named_s
+from stream_adapters.files.delimited.time_column import (
+    SURE_UNIX_TIMES,
+    spreadsheet_time,
+    unit_named_s,
+)
 from stream_adapters.files.labels import words
 from stream_adapters.files.moments import next_on_the_clock
 from stream_adapters.files.reader import Mark
@@ -104,6 +109,9 @@ def _on_the_axis(rows: Sequence[Row], column: int, name: str, axis: Axis) -> lis
     says_clock = re.search("clock|of day", name.lower()) or any(
         c[-2:] in ("AM", "PM") for c in cells
     )
+    dates = [spreadsheet_time(t, axis.timezone) for t in times]
+    if start and all(t and -DAY_S < t - start < axis.duration_s + DAY_S for t in dates):
+        return [t - start for t in dates if t]
     is_dated = any(t > SURE_UNIX_TIMES[0] / 2 for t in times)
     if start is None and (is_dated or says_clock):
         raise InputError("it gives clock times, but the recording has no start: give --start")
@@ -113,7 +121,7 @@ def _on_the_axis(rows: Sequence[Row], column: int, name: str, axis: Axis) -> lis
         return [t - start for t in times]
     # As a time of day, 23:30 is hours and minutes. One just before the start is not tomorrow's.
     of_day = [t * (60 if cell.count(":") == 1 else 1) for t, cell in zip(times, cells, strict=True)]
-    early_s = min(max(86_400 - axis.duration_s, 0) / 2, 7200)
+    early_s = min(max(DAY_S - axis.duration_s, 0) / 2, 7200)
     by_clock = [
         next_on_the_clock(t, start, -early_s, axis.timezone) if t >= 0 else t for t in of_day
     ]
@@ -188,7 +196,7 @@ def _hypnogram(lines: Sequence[str]) -> list[Mark]:
     stages = stages[top:]
     if not any(stages[1::2]):
         stages = stages[::2]  # line ends that were converted twice
-    if len(set(stages)) > MOST_STAGES or any(len(stage.split()) > 3 for stage in stages):
+    if len(set(stages)) > MOST_STAGES or any(re.search(r"[\t,;|]|( .*){3}", s) for s in stages):
         raise InputError(
             "it has no header that names its columns: put a line such as onset,duration,label above"
         )

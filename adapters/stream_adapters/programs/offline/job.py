@@ -20,7 +20,6 @@ from stream_adapters.files.moments import zone_at_offset
 from stream_adapters.files.reader import blaming
 from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
-from stream_adapters.programs.conclusions import conclusions
 from stream_adapters.programs.offline.marking import checked_marks
 from stream_adapters.results.store import Header, Results, Store, has_store
 from stream_adapters.results.store.folder import REPORT_FILE, SUMMARY_FILE
@@ -168,6 +167,7 @@ def _doubts(recording: Recording, likeness: Likeness) -> Iterator[Notice]:
 
 
 def _monitor(recording: Recording, marks: list[Mark], store: Store, advance: Progress) -> None:
+    from stream_engine.analyses.conditions import conclude
     from stream_engine.monitor import Monitor
 
     compile_once()
@@ -188,7 +188,9 @@ def _monitor(recording: Recording, marks: list[Mark], store: Store, advance: Pro
             if advance:
                 advance((monitor.t - begin) / (end - begin))
         store.append([*events, *monitor.finish(), *_doubts(recording, likeness)])
-    store.conclude(conclusions(store.folder, monitor.t))
+    with Results(store.folder) as results:
+        concluded = list(conclude(results.events, marks, monitor.t, store.header.settings))
+    store.conclude(concluded)  # before it is marked as finished, so that no interruption loses them
     store.finish(monitor.t)
 
 

@@ -159,7 +159,7 @@ def test_intervals_beside_a_belt_give_what_the_ecg_gives(analyze):
 def test_marks_give_a_row_for_each_condition_within_the_part(analyze):
     Path("m.tsv").write_text("onset\tduration\ttrial_type\n0\tn/a\trest\n110\tn/a\ttilt\n")
     line = "a.edf --marks m.tsv --from 20 --out out --surrogates 0"
-    with pytest.raises(InputError, match="labelled 'stand'.*'rest', 'tilt'"):
+    with pytest.raises(InputError, match=r"labelled 'stand'.*'rest', 'tilt'"):
         analyze(f"{line} --conditions rest,stand")
     analyze(line)
     found = {row["condition"]: float(row["duration_s"]) for row in rows(Path("out/conditions.csv"))}
