@@ -76,7 +76,7 @@ def run(
     from stream_adapters.mqtt.settings import MqttInput
     from stream_adapters.programs.live import serve
 
-    streams = _given({"ecg": lsl_ecg, "resp": lsl_resp, "pressure": lsl_pressure, "rr": lsl_rr})
+    streams = _given({"ecg": lsl_ecg, "rr": lsl_rr, "resp": lsl_resp, "pressure": lsl_pressure})
     if not (config_file or mqtt or streams) and DEFAULT_CONFIG.exists():
         config_file = DEFAULT_CONFIG
     if config_file:
