@@ -49,8 +49,13 @@ def _next_flow(grid: Record, trace: Record) -> float:
     if mark != USABLE:
         return np.nan
     centre, change = trace.flow[n & RING], 0.0
-    for k in range(len(WEIGHTS)):
-        slot = (n - REACH + k) & RING
-        if trace.mark[slot] == USABLE:  # a gap counts as the centre's value, so it cannot ring
-            change += WEIGHTS[k] * (trace.flow[slot] - centre)
+    for k in range(1, REACH + 1):
+        pair = _change(trace, n - k, centre) + _change(trace, n + k, centre)
+        change += WEIGHTS[REACH + k] * pair
     return float(centre + change)
+
+
+@subkernel
+def _change(trace: Record, n: int, centre: float) -> float:
+    """A gap counts as the centre's value, so it cannot ring."""
+    return float(trace.flow[n & RING] - centre) if trace.mark[n & RING] == USABLE else 0.0

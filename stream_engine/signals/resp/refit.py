@@ -1,8 +1,8 @@
 """Breathing far smaller than the habit, from a sensor that has been put back.
 
 Size cannot tell it from a loose sensor's wander or the heart's ripple in an apnoea, but rhythm
-can: wander is uneven, and the heart is too fast. So while no breath is found, the faint swings of
-the drive are followed at their own scale, and each is compared with the one before.
+can: wander is uneven and does not return, and the heart is too fast. So while no breath is found,
+the faint swings of the drive are followed at their own scale, each compared with the one before.
 """
 
 from stream_engine.jit import subkernel
@@ -14,11 +14,12 @@ LEAST_SHARE = 0.005  # of the usual peak inflow
 TURN_SHARE = 0.2  # of the last swing's peak, to pass on each side
 MEMORY_S = 8.0  # over which that peak is forgotten
 SWING_S = (1.7, 24.0)  # slower than a heart, and no slower than box breathing
-PROOF = 6.0  # swings alike, less those unlike: noise gets there once in some 20,000 swings
-SLOW_SWING_S = 5.0  # a longer swing counts for more, so that slow breaths are proved in a minute
+UNBALANCED = 1.4  # the most by which the volumes in and out of one breath differ
+PROOF = 4.0  # swings like breaths, less the others: one swing of noise in twenty is like a breath
+SLOW_SWING_S, SLOW_GAIN = 4.5, 1.4  # a longer swing counts for more, up to this, to save time
 
-# The swing in progress has lasted `length` samples and drawn in `volume`.
-REFIT = layout(floats="peak volume last_length last_volume proof", ints="length inflowing")
+# The swing in progress has lasted `length` samples and moved `volume` in and `spent` out.
+REFIT = layout(floats="peak volume spent last_length last_volume proof", ints="length inflowing")
 
 
 @subkernel
@@ -28,19 +29,25 @@ def follow_faint(refit: Record, habit: Record, drive: float, noise: float) -> No
     needed = max(noise, TURN_SHARE * refit.peak, LEAST_SHARE * habit.usual[PEAK])
     refit.length += 1
     refit.volume += max(0.0, drive)
+    refit.spent += max(0.0, -drive)
     if refit.length > SWING_S[1] * WORK_HZ:
         refit.proof = 0.0
     if drive < -needed:
         refit.inflowing = False
     elif drive > needed and not refit.inflowing:
-        length = float(refit.length)
-        alike = SWING_S[0] < length / WORK_HZ < SWING_S[1] and are_alike(
-            length / refit.last_length, refit.volume / refit.last_volume
-        )
-        gain = max(1.0, length / (SLOW_SWING_S * WORK_HZ)) if alike else -1.0
-        refit.proof = min(max(0.0, refit.proof + gain), PROOF + 1)
-        refit.last_length, refit.last_volume = length, refit.volume
-        refit.inflowing, refit.length, refit.volume = True, 0, 0.0
+        gain = min(max(1.0, refit.length / (SLOW_SWING_S * WORK_HZ)), SLOW_GAIN)
+        refit.proof = min(max(0.0, refit.proof + (gain if _is_breath(refit) else -1)), PROOF + 1)
+        refit.last_length, refit.last_volume = refit.length, refit.volume
+        refit.inflowing, refit.length, refit.volume, refit.spent = True, 0, 0.0, 0.0
+
+
+@subkernel
+def _is_breath(refit: Record) -> bool:
+    return bool(
+        SWING_S[0] < refit.length / WORK_HZ < SWING_S[1]
+        and 1 / UNBALANCED < refit.volume / refit.spent < UNBALANCED
+        and are_alike(refit.length / refit.last_length, refit.volume / refit.last_volume)
+    )
 
 
 @subkernel
