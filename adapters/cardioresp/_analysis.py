@@ -64,13 +64,13 @@ def analyze(
         return Result(folder, outcome.remarks)
 
 
-def _words(flag: str, value: Any) -> Iterator[str]:
-    if isinstance(value, list | tuple):
+def _words(flag: str, value: Any, is_switch: bool) -> Iterator[str]:
+    if is_switch:
+        yield from [flag] if value else []
+    elif isinstance(value, list | tuple):
         items = list(map(str, value))
         yield from (f"{flag}={item}" for item in (items if flag == "--with" else [",".join(items)]))
-    elif value is True:
-        yield flag
-    elif value is not None and value is not False:
+    elif value is not None:
         yield f"{flag}={value}"
 
 
@@ -82,17 +82,17 @@ def _job(path: Path, options: Mapping[str, Any]) -> "Job":
     app = typer.Typer(add_completion=False)
     app.command()(plan)
     command = typer.main.get_command(app)
-    flags = {flag for entry in command.params for flag in entry.opts if flag.startswith("--")}
+    flags = {flag: getattr(p, "is_flag", False) for p in command.params for flag in p.opts}
     words: list[str] = []
     for keyword, value in options.items():
         flag = "--" + keyword.removesuffix("_").replace("_", "-")
         if flag not in flags or flag in _FOR_BATCHES:
             raise TypeError(f"analyze() got an unexpected keyword argument {keyword!r}")
-        words += _words(flag, value)
+        words += _words(flag, value, flags[flag])
     try:
         with command.make_context("analyze", [*words, "--", str(path)]) as context:
             jobs: list[Job] = command.invoke(context)[0]
-    except typer.TyperException as error:
+    except typer.BadParameter as error:
         raise InputError(error.format_message()) from None
     if len(jobs) > 1:
         raise InputError(f"{path} holds {len(jobs)} recordings: analyse them one at a time")

@@ -19,6 +19,7 @@ COMMANDS = [
     "watch",
     "export",
     "report",
+    "view",
     "compare",
     "schemas",
 ]

@@ -33,6 +33,7 @@ Form: TypeAlias = Literal[
     "hexoskin",
     "brainvision",
     "matlab",
+    "bundle",
     "text",
 ]
 
@@ -47,7 +48,7 @@ _FORMS: dict[str, Form] = {
     ".vhdr": "brainvision",
 }
 # These suffixes have other uses too, so in a folder they count only if nothing else does.
-_LESSER_FORMS: dict[str, Form] = {".wav": "wav", ".mat": "matlab"}
+_LESSER_FORMS: dict[str, Form] = {".wav": "wav", ".mat": "matlab", ".bundle": "bundle"}
 _HEXOSKIN = ("ECG_I.wav", "respiration_thoracic.wav", "respiration_abdominal.wav")
 _READ_BYTES = 1 << 20
 

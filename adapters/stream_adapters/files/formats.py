@@ -5,6 +5,7 @@ from pathlib import Path
 
 from stream_adapters.files.biopac import BiopacReader
 from stream_adapters.files.brainvision import BrainVisionReader
+from stream_adapters.files.bundle import BundleReader
 from stream_adapters.files.delimited import open_table
 from stream_adapters.files.edf import EdfReader
 from stream_adapters.files.finding import Form, RecordingFiles
@@ -39,6 +40,7 @@ def open_reader(files: RecordingFiles, rate: float | None, timezone: str, is_par
         "hexoskin": lambda _: _hexoskin(files.paths),
         "brainvision": lambda path: BrainVisionReader(path, timezone),
         "matlab": lambda path: MatlabReader(path, rate, timezone),
+        "bundle": BundleReader,
         "text": lambda path: open_table(path, rate, timezone, insist=not is_part),
     }
     path, opener = files.paths[0], openers[files.form]

@@ -122,4 +122,6 @@ def _with_content(
         raise InputError(f"{nearby[0].path} has changed since it was analysed")
     if paths[0].is_absolute():
         raise InputError(f"the recording is no longer at {paths[0]}")
-    raise InputError(f"these results are from release 0.1.0, which did not note where {paths[0]} is")
+    raise InputError(
+        f"these results are from release 0.1.0, which did not note where {paths[0]} is"
+    )

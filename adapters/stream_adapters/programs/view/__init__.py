@@ -13,7 +13,6 @@ from stream_adapters.host.stopping import stop_on_signals
 from stream_adapters.host.text import printable
 from stream_adapters.programs.reopen import one_store
 from stream_adapters.programs.view.visit import Visit
-
 from stream_adapters.views.browser.server import Server
 from stream_engine.errors import InputError
 

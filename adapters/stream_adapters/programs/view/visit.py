@@ -102,7 +102,9 @@ class Visit:
         return self._stored.about() | {"folder": str(self._folder), "has_report": has_report}
 
     def _window(self, asked: Json) -> Json:
-        window = Window(_number(asked, "from"), _number(asked, "to"), int(_number(asked, "columns")))
+        window = Window(
+            _number(asked, "from"), _number(asked, "to"), int(_number(asked, "columns"))
+        )
         band = asked.get("band", BANDS[0])
         if not (0 < window.columns <= MOST_COLUMNS and window.step_s > 1e-9 and band in BANDS):
             raise InputError(f"ask for a stretch of time in up to {MOST_COLUMNS} columns")

@@ -88,7 +88,10 @@ class Stored:
         """What the analyses read of the breathing. It stands in where there is no signal."""
         blocks = ((end, np.array(json.loads(text), float)) for end, text in self._flow_blocks)
         return Trace.joined(
-            [Trace.of(end - np.arange(len(x), 0, -1) / GRID_HZ, x, 2 / GRID_HZ) for end, x in blocks]
+            [
+                Trace.of(end - np.arange(len(x), 0, -1) / GRID_HZ, x, 2 / GRID_HZ)
+                for end, x in blocks
+            ]
         )
 
     def about(self) -> Json:
