@@ -89,7 +89,9 @@ def _vectors(variables: Variables) -> Iterator[tuple[str, str, str, NDArray[Any]
             units = _texts(variables, r"(?<!isi_)units?$", len(rows)) or [""] * len(rows)
             if len(rows) == 1 and (role_of(name) or _TIME.fullmatch(words(name)) or not labels):
                 labels, units = [name], [""]
-            labels = labels or [f"{name} {i}" for i in range(len(rows))]
+            if labels is None:
+                labels = [f"{name} {i}" for i in range(len(rows))]
+                labels[0] += " time" * bool(np.all(rows[0][1:] > rows[0][:-1]))
             if len(rows) <= MOST_COLUMNS:
                 yield from zip([name] * len(rows), labels, units, rows, strict=True)
 
@@ -134,7 +136,12 @@ def _timed(label: str, t: NDArray[Any], samples: NDArray[Any]) -> list[Stretch]:
 
 def _arrays(variables: Variables, rate: float | None, warnings: list[str]) -> Tracks:
     vectors, rates = list(_vectors(variables)), _rates(variables)
-    times = {len(v): (label, v) for _, label, _, v in vectors if _TIME.fullmatch(_spaced(label))}
+    times = {
+        len(v): (label, v)
+        for _, label, _, v in vectors
+        # One that rises by 1 may only count the samples.
+        if _TIME.fullmatch(_spaced(label)) and (v[1] - v[0] != 1 or label.endswith("ms"))
+    }
     tracks: Tracks = []
     sharing: dict[str, int] = {}
     rateless = []

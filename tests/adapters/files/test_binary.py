@@ -126,8 +126,9 @@ def test_matlab_rates_are_never_guessed(tmp_path, monkeypatch):
 
     assert rates({"ecg": A, "resp": B[:100], "fs": 200, "respFs": 20}) == [200, 20]
     assert rates({"ecg": A}, rate=250) == [250]
+    assert rates({"x": np.c_[np.arange(1000) / 125, A]}, ecg="0") == [125]
     with pytest.raises(InputError, match="give --rate"):
-        rates({"ecg": A, "resp_rate": 15, "heart_rate": 100})
+        rates({"ecg": A, "resp_rate": 15, "heart_rate": 100, "t": np.arange(1000)})
     with pytest.raises(InputError, match="differ in length"):
         rates({"ecg": A, "resp": B[:100], "fs": 200})
     monkeypatch.setattr(packing, "FREE_BYTES", 1000)

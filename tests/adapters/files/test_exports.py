@@ -96,6 +96,12 @@ def test_acqknowledge_counts_are_no_samples(tmp_path, samples_of, separator, cou
         assert (recording.channels["ecg"].fs, recording.start) == (200, BEGAN)
 
 
+def test_acqknowledge_counts_are_no_samples_without_the_header_either(tmp_path, samples_of):
+    text = "sec\tCH1\n\t600\n" + body(np.arange(600) / 200, A)
+    recording = open_recording(written(tmp_path / "a.txt", text), ecg="CH1")
+    np.testing.assert_array_equal(samples_of(recording, "ecg"), A)
+
+
 @pytest.mark.parametrize(
     ("title", "header", "digital", "size"),
     [

@@ -41,6 +41,8 @@ LISTS = {
     "beside a rate": ("HeartRate 25.01.25\nAverage,RRData", lambda i: f"{60000 / RR[i]},{RR[i]}"),
     "with labels": ("Beat;R-R;Type", lambda i: f"{i + 1};{RR[i]};N"),
     "bare with labels": ("", lambda i: f"{RR[i]}\tN"),
+    "under statements": ("Start time: 10:00:00\nEnd header", lambda i: f"Q {RR[i] / 1000} N"),
+    "polar hrm": ("[Trip]\n87\n1400\n\n[HRData]", lambda i: f"{RR[i]}"),
     "summed": ("", lambda i: f"{BEATS[i + 1]:.3f}\t{RR[i] / 1000}"),
     "opening stamps": ("Phone timestamp;RR-interval [ms]", lambda i: f"{clock(BEATS[i])};{RR[i]}"),
     "whole seconds": ("Time,RR", lambda i: f"{clock(BEATS[i + 1])[11:19]},{RR[i]}"),

@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
+from itertools import pairwise
 
 from stream_adapters.files.delimited.device import Device
 
@@ -15,11 +16,24 @@ TITLE_LINES = 10
 _INTERVAL = re.compile(r"(\d*[.,]?\d+(?:e-?\d+)?) ?(m|milli|[uµμ]|micro|)sec/sample", re.IGNORECASE)
 _SCALES = {"": 1.0, "m": 1e-3, "milli": 1e-3}
 _NUMBERS = re.compile(r'(\w+"?[\t,; ]+"?)?(CH ?\d+[\t,; "]*)+')
-_COUNTS = re.compile(r'(\d+( samples)?[\t,; "]*)+')
+_COUNTS = re.compile(r'\d+( samples)?([\t,; "]+\d+( samples)?)*')
 
 
 def _text(line: str) -> str:
     return line.strip().strip('\t,;" ')
+
+
+def _are_counts(text: str) -> bool:
+    """A first row of samples would begin with the time 0, or have a fraction somewhere."""
+    return bool(_COUNTS.fullmatch(text)) and not text.startswith("0")
+
+
+def without_counts(lines: Sequence[str]) -> list[str]:
+    """The lines of a table that has lost the header above its CH1, with the counts blanked."""
+    for at, (above, line) in enumerate(pairwise(lines[:TITLE_LINES]), 1):
+        if _NUMBERS.fullmatch(_text(above)) and line[0] in "\t,;" and _are_counts(_text(line)):
+            return [*lines[:at], "\n", *lines[at + 1 :]]
+    return list(lines)
 
 
 def read_acqknowledge(lines: Sequence[str]) -> Device | None:
@@ -37,8 +51,7 @@ def read_acqknowledge(lines: Sequence[str]) -> Device | None:
     aliases, warnings = [], []
     if rest and _NUMBERS.fullmatch(rest[0][1]):
         aliases, end = re.findall(r"CH ?\d+", rest[0][1]), rest[0][0] + 1
-        # A first row of samples would begin with the time 0, or have a fraction somewhere.
-        if len(rest) > 1 and _COUNTS.fullmatch(rest[1][1]) and not rest[1][1].startswith("0"):
+        if len(rest) > 1 and _are_counts(rest[1][1]):
             end, sizes = rest[1][0] + 1, [int(n) for n in re.findall(r"\d+", rest[1][1])]
             if 1.5 * min(sizes) < max(sizes):
                 warnings.append(

@@ -69,7 +69,7 @@ def find_intervals(layout: Layout, *, bare_too: bool) -> IntervalColumns | None:
     ]
     # Over a lone column, any title passes for its name.
     bare = [
-        i for i in sized if (labels[i].startswith(UNNAMED) or len(labels) == 1) and i not in rising
+        i for i in sized if (labels[i].startswith(UNNAMED) or len(samples) == 1) and i not in rising
     ]
     if not named and (not bare_too or layout.stated_hz):
         return None

@@ -165,6 +165,11 @@ def _is_remark(row: Row, numeric: Sequence[int]) -> bool:
     return not has_values or row.cells[0].rstrip().endswith(("=", ":"))
 
 
+def _is_statement(row: Row) -> bool:
+    """Whether it is a line such as 'Start time: 10:00', whose words name no columns."""
+    return any(a.rstrip().endswith((":", "=")) and is_value(b) for a, b in pairwise(row.cells))
+
+
 def find_layout(lines: Sequence[str], separator: str | None = None) -> Layout:
     separator = separator or _separator(lines)
     rows = list(split_rows(lines, separator))
@@ -179,7 +184,8 @@ def find_layout(lines: Sequence[str], separator: str | None = None) -> Layout:
         raise InputError("it holds no column of numbers: give a table of samples")
 
     start = _table_start(rows, numeric)
-    header = _header(rows[:start], numeric)
+    above = [row for row in rows[:start] if not _is_statement(row)]
+    header = _header(above, numeric)
     if (
         header is None
         and separator == ","
@@ -190,7 +196,7 @@ def find_layout(lines: Sequence[str], separator: str | None = None) -> Layout:
         is_named = not more and (role_of(name) or names_intervals(name))
         if is_named or all(_SECONDS_WITH_A_COMMA.fullmatch(",".join(cells)) for cells in body):
             return find_layout(lines, ";")  # one column with decimal commas
-    header = header or _short_header(rows[:start], rows[start:], numeric[-1] + 1)
+    header = header or _short_header(above, rows[start:], numeric[-1] + 1)
     while start and rows[start - 1] != header and not _is_remark(rows[start - 1], numeric):
         if header is None or rows[start - 1].line <= header.line:
             break

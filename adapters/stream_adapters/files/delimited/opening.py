@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_adapters.files.delimited.acqknowledge import read_acqknowledge
+from stream_adapters.files.delimited.acqknowledge import read_acqknowledge, without_counts
 from stream_adapters.files.delimited.bids import is_physio, read_sidecars
 from stream_adapters.files.delimited.cells import is_value, open_text
 from stream_adapters.files.delimited.interval_list import IntervalReader, find_intervals
@@ -23,6 +23,8 @@ from stream_engine.errors import InputError
 
 HEAD_CHARACTERS = 1 << 20
 HEAD_LINES = 2000
+POLAR_SAMPLES = "[HRData]"  # in a Polar .hrm file, other sections of numbers come before it
+WIDEST = 50  # more columns than this, and far more than rows, are samples
 TITLE_CHARACTERS = 60  # a longer line is a description, which may mention anything
 _SAYS_NOTHING = re.compile(
     r"((column|ch|chn|channel|port|a|samples?|values?|data|signal|raw|volt\w*|amplitude|unit"
@@ -37,11 +39,14 @@ def _head(path: Path) -> list[str]:
         lines = file.read(HEAD_CHARACTERS).split("\n")
     numbered = (index for index, line in enumerate(lines) if re.search(r"\d", line))
     end = next(islice(numbered, HEAD_LINES, None), max(1, len(lines) - 1))
-    return [line + "\n" for line in lines[:end]]
+    top = next((i for i, line in enumerate(lines[:end]) if line.strip() == POLAR_SAMPLES), 0)
+    return ["\n"] * top + [line + "\n" for line in lines[top:end]]
 
 
 def _named_from_outside(layout: Layout, titles: Sequence[str]) -> tuple[Layout, list[str]]:
     """The layout with its one nameless signal named by a title or the file's name, and a note."""
+    if any(map(role_of, layout.labels)):
+        return layout, []
     signals = [
         i
         for i, label in enumerate(layout.labels)
@@ -68,7 +73,7 @@ def open_table(path: Path, rate: float | None, timezone: str, *, insist: bool) -
     if is_labchart(head):
         return LabChartReader(path, rate, timezone)
     device = read_sidecars(path) or read_opensignals(head) or read_acqknowledge(head)
-    layout = device.layout(head) if device else find_layout(head)
+    layout = device.layout(head) if device else find_layout(without_counts(head))
     if (
         not device
         and is_physio(path)
@@ -80,9 +85,11 @@ def open_table(path: Path, rate: float | None, timezone: str, *, insist: bool) -
             "its BIDS sidecar is missing or incomplete: put a _physio.json with SamplingFrequency "
             "and Columns beside it"
         )
+    if len(layout.labels) > max(WIDEST, 10 * len(layout.sample[0])):
+        raise InputError("its samples run along its lines: save it with one sample a row")
     titles = [*([] if device else head[: layout.skip_lines]), path.name.partition(".")[0]]
     named, notes = _named_from_outside(layout, titles)
-    bare_too = not (rate and insist) and not notes
+    bare_too = not (rate and insist) and not (notes and len(head) >= HEAD_LINES)
     if not device and (columns := find_intervals(layout, bare_too=bare_too)):
         return IntervalReader(path, layout, columns, timezone)
     reader = TextReader(path, named, device, rate, timezone, insist=insist)

@@ -136,7 +136,7 @@ class TextReader(Reader):
             hint = ". If it lists beat intervals, put a line with RR above them"
             raise InputError(
                 "it has no time column, so its sampling rate is unknown: give --rate HZ"
-                + hint * (list(self._table.layout.labels) == [f"{UNNAMED}0"])
+                + hint * (len(self._table.layout.labels) == 1)
             )
         return Timeline(fs, self._table.rows.count_lines(), [(0, 0.0)])
 

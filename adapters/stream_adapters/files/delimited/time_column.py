@@ -79,6 +79,11 @@ def _is_even_seconds(t: Floats) -> bool:
     return bool(np.mean(np.abs(steps / np.median(steps[steps > 0]) - 1) < 0.6) > 0.99)
 
 
+def _swings(values: Floats) -> bool:
+    """Whether a column named like both a time and a signal goes up and down as a signal does."""
+    return len(values) > 1 and bool(np.mean(np.diff(values) < 0) > 0.1)
+
+
 def _advance(t: Floats) -> float:
     """How much a column grows in a row; 0 if it stands still or holds no numbers."""
     rows = np.flatnonzero(np.isfinite(t))
@@ -94,6 +99,7 @@ def find_time_column(layout: Layout) -> int | None:
     clocks = [i for i in columns if holds_clock(layout, i)]
     spaced = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label) for label in layout.labels]
     named = [i for i in columns if TIME_NAME.search(spaced[i]) and i not in clocks]
+    named = [i for i in named if not (role_of(spaced[i]) and _swings(numbers(layout, i)))]
     if clocks:  # beside a clock, a column that falls back holds its milliseconds
         named = [i for i in named if not np.any(np.diff(numbers(layout, i)) < 0)]
     elif not named and not role_of(layout.labels[0]) and _is_even_seconds(numbers(layout, 0)):
