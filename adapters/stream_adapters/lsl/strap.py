@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_adapters.results.messages import ARRIVAL_ERROR_S, SECONDS_BELOW
 from stream_engine.arrays import Floats
 from stream_engine.signals.stage import LONGEST_INTERVAL_S
 
 FASTEST_HZ = 4.0  # a stream declared faster than any heart repeats its values
-SECONDS_BELOW = 10.0  # no heart beats this many milliseconds apart
-ARRIVAL_ERROR_S = 1.0  # a strap reports its beats once a second
 JUDGED_INTERVALS = 10
 EXACT_S = 0.005
 EXACT_SHARE = 0.75  # the other steps may span lost beats

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stream_adapters.mqtt.settings import PayloadSettings
-from stream_adapters.results.messages import mark_label
+from stream_adapters.results.messages import ARRIVAL_ERROR_S, SECONDS_BELOW, mark_label
 from stream_engine.arrays import Floats
 from stream_engine.clock import MAX_STAMP_S, Packet
 from stream_engine.clock.packet import MAX_VALUE, mark_missing
@@ -26,8 +26,6 @@ MISSING_INT16 = -32768
 
 UNITS_PER_S = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 UNIX_TIME_OF_2000 = 946_684_800.0
-ARRIVAL_ERROR_S = 1.0  # a strap reports its beats once a second
-SECONDS_BELOW = 10.0  # no heart beats this many milliseconds apart
 _SAMPLE_TYPES = {int, float, type(None)}
 
 

@@ -1,4 +1,4 @@
-"""What the transports share: the text of a message and of a mark, and when a status goes."""
+"""What the transports share: the text of messages and marks, and facts about straps."""
 
 import json
 import time
@@ -10,6 +10,8 @@ from stream_engine.ports import Batch, SubjectStatus
 
 STATUS_EVERY_S = 10.0
 MAX_LABEL_LENGTH = 100
+ARRIVAL_ERROR_S = 1.0  # a strap reports its beats once a second
+SECONDS_BELOW = 10.0  # no heart beats this many milliseconds apart
 LATE = "late"  # the topic level, and the kind of line, of results that are out of time order
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode

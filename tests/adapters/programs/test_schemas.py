@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from jsonschema import Draft202012Validator, ValidationError
 
-from stream_adapters.mqtt.payloads import encode_json
+from stream_adapters.mqtt.payloads import encode_json, encode_mark
 from stream_adapters.programs.schemas import SENT, all_schemas
 from stream_adapters.results.records import KIND_OF, message
 from stream_adapters.simulator import simulate
 from stream_engine import Chunk
-from tests.adapters.programs.live.rig import Peer, Running
+from stream_engine.events import Mark
+from tests.adapters.programs.live.rig import START, Peer, Running
 from tests.adapters.stored import SCENARIO, simulated, window
 from tests.support import cardioresp, wait_until
 
@@ -37,7 +38,7 @@ def test_the_command_prints_and_writes_valid_schemas(tmp_path):
 
 
 def test_a_monitor_s_events_fit():
-    events = [event for event in simulated() if KIND_OF[type(event)] in SENT]
+    events = [event for event in (*simulated(), Mark(5.0, "tilt")) if KIND_OF[type(event)] in SENT]
     assert {KIND_OF[type(event)].topic for event in events} == {k.topic for k in SENT} - {"status"}
     for event in events:
         sent = json.dumps(message("a", event, None, ZoneInfo("UTC")) | {"id": "1"}, allow_nan=False)
@@ -50,6 +51,7 @@ def test_everything_that_a_service_sends_fits(mosquitto, tmp_path):
     flags = config, "--mqtt", mosquitto.url, "--out", tmp_path / "out", "--jsonl"
     with Peer(mosquitto.port, "cardioresp/bed/+") as peer, Running(tmp_path, *flags) as service:
         service.wait_for("ready")
+        peer.client.publish("cardioresp/bed/in/mark", encode_mark("rest", START + 5), 1)
         peer.send("bed", simulate(SCENARIO))
         peer.wait_for_row("bed", 880)
         service.stop()
@@ -74,6 +76,8 @@ def test_a_wrong_message_does_not_fit(change):
 
 def test_packets_and_example_configurations_fit():
     check("input", json.loads(encode_json(Chunk("ecg", 0.0, 250.0, np.array([1.0, np.nan])))))
+    check("input-mark", json.loads(encode_mark("tilt", 5.0, 60)))
+    check("input-rr", {"t": 5.0, "rr_ms": [800, 790.5]})
     examples = [p for p in ROOT.glob("config/*.toml") if "telegraf" not in p.name]
     assert examples
     for path in examples:
