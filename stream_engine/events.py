@@ -514,7 +514,7 @@ class Condition(Rolling):
     t: Annotated[float, "Start of its first stretch, in seconds"]
     window_s: Annotated[float, "Seconds that the gapped fits pool; four hours at most"]
     condition: Annotated[str, "Its label"]
-    duration_s: Annotated[float, "Its length, less any bad stretches"]
+    duration_s: Annotated[float, "Its length, less bad stretches and breaks of over 5 minutes"]
     stretches: Annotated[int, "Separate stretches that it has"]
     epoch: EpochMeans
     granger: Granger

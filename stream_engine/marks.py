@@ -48,9 +48,9 @@ class Timetable:
     def bad(self) -> list[Stretch]:
         return self._stretches.get(BAD, [])
 
-    def conditions(self, until: float) -> dict[str, list[Stretch]]:
+    def conditions(self, until: float, absent: Iterable[Stretch] = ()) -> dict[str, list[Stretch]]:
         """The good stretches of each condition, in order of first appearance."""
-        excluded = _merged([(-math.inf, 0.0), *self.bad, (until, math.inf)])
+        excluded = merged([(-math.inf, 0.0), *self.bad, *absent, (until, math.inf)])
         return {
             label: [part for stretch in stretches for part in without(stretch, excluded)]
             for label, stretches in self._stretches.items()
@@ -83,7 +83,7 @@ class Timetable:
                 found[BAD].append(stretch)
             elif _matches(mark.label, chosen) if chosen else mark.label.casefold() not in ENDS:
                 found[mark.label].append(stretch)
-        return {label: _merged(stretches) for label, stretches in found.items()}
+        return {label: merged(stretches) for label, stretches in found.items()}
 
 
 def overlapping(stretches: list[Stretch], start: float, end: float) -> list[Stretch]:
@@ -97,14 +97,14 @@ def without(stretch: Stretch, excluded: list[Stretch]) -> list[Stretch]:
     return [(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < end]
 
 
-def _merged(stretches: Iterable[Stretch]) -> list[Stretch]:
-    merged: list[Stretch] = []
+def merged(stretches: Iterable[Stretch]) -> list[Stretch]:
+    found: list[Stretch] = []
     for start, end in sorted(stretches):
-        if merged and start <= merged[-1][1] + TOUCHING_S:
-            merged[-1] = merged[-1][0], max(end, merged[-1][1])
+        if found and start <= found[-1][1] + TOUCHING_S:
+            found[-1] = found[-1][0], max(end, found[-1][1])
         else:
-            merged.append((start, end))
-    return merged
+            found.append((start, end))
+    return found
 
 
 def _matches(label: str, patterns: Iterable[str]) -> bool:

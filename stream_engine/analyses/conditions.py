@@ -19,6 +19,7 @@ from stream_engine.analyses.baroreflex import BaroreflexAnalysis
 from stream_engine.analyses.chance import Fitted, chance_levels
 from stream_engine.analyses.common import Doubts, reported
 from stream_engine.analyses.epochs import EpochAnalysis
+from stream_engine.analyses.flow import BLOCK_S
 from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.hourly import band_values
 from stream_engine.analyses.joined import NOTABLE_SHARE, join
@@ -36,6 +37,7 @@ from stream_engine.events import (
     Epoch,
     EpochMeans,
     Event,
+    Flow,
     Granger,
     Mark,
     Notice,
@@ -43,10 +45,11 @@ from stream_engine.events import (
     Systole,
 )
 from stream_engine.findings import SENSOR_WARNINGS
-from stream_engine.marks import Stretch, Timetable, without
+from stream_engine.marks import Stretch, Timetable, merged, without
 from stream_engine.models.coupling import coupling_spectra, lag_table
 from stream_engine.settings import MAX_ORDER, Settings
 from stream_engine.signals.stage import GRID_HZ
+from stream_engine.track import LONGEST_FILL_S
 
 SHORTEST_PIECE_S, LONGEST_PIECE_S = 10.0, 600.0
 SHORTEST_S = 50.0  # of a condition: in less, the ends that the filter spoils are most of it
@@ -62,17 +65,32 @@ def conclude(
 ) -> Iterator[Condition | Curve]:
     """The curves of the whole recording, and the row and the curves of each condition."""
     timetable = Timetable(settings.conditions, marks)
-    doubted = any(n.code in SENSOR_WARNINGS for n in recall(Notice, -math.inf, math.inf))
-    pieces = _pieces(without((0.0, duration_s), timetable.bad))
+    notices = list(recall(Notice, -math.inf, math.inf))
+    doubted = any(notice.code in SENSOR_WARNINGS for notice in notices)
+    first = next(iter(recall(Flow, -math.inf, math.inf)), None)
+    absent = [(0.0, max(first.t - BLOCK_S, 0.0) if first else 0.0), *_breaks(notices)]
+    pieces = _pieces(without((0.0, duration_s), merged([*timetable.bad, *absent])))
     if pieces:
         window = join(_windows(recall, pieces, settings))
         yield from _phase_curves("", window, _fit(window, settings)[0])
         yield from _mean_curves("", _blocks(recall, pieces, settings, [_BAROREFLEX]))
-    conditions = timetable.conditions(duration_s)
+    conditions = timetable.conditions(duration_s, absent)
     longest = sorted(conditions, key=lambda label: -_seconds(conditions[label]))[:MOST_CONDITIONS]
     for label, stretches in conditions.items():
         if label in longest:
             yield from _condition(recall, label, stretches, settings, doubted)
+
+
+def _breaks(notices: Sequence[Notice]) -> Iterator[Stretch]:
+    """Where nothing was recorded for long, which no condition can count as its own time."""
+    began = {}
+    for notice in notices:
+        if notice.code == "gap_start" and notice.reason == "missing":
+            began[notice.channel] = notice.t
+        elif notice.code == "gap_end" and notice.channel != "pressure":
+            start = began.pop(notice.channel, math.inf)
+            if notice.t - start > LONGEST_FILL_S:
+                yield start, notice.t
 
 
 def _condition(

@@ -36,6 +36,7 @@ _OF_CONDITIONS = (
     *("asymmetry", "asymmetry_se"),
 )
 SHOWN_CONDITIONS = 12
+SETTLING_S = 15.0  # the detectors find a first beat or breath within this
 TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
 """In SQL, the intervals that are the heart's own and not a detector's mistake."""
 
@@ -53,6 +54,7 @@ def summarise(results: Results) -> Summary:
         "channels": dict(header.channels),
         "start": iso_time(0, header.start, results.zone),
         "duration_s": round(results.duration_s, 3),
+        "first_s": _first_s(results),
         "interrupted": header.fingerprint is not None and not header.finished,
         "coverage": periods["whole"]["coverage"],
         **periods,
@@ -75,6 +77,12 @@ def summarise(results: Results) -> Summary:
         summary["breaths"] = {"count": None, "breath_rate": rolling["breath_rate"]}
     summary["no_coherence"] = _why_no_coherence(summary, results)
     return summary | {"settings": asdict(header.settings)}
+
+
+def _first_s(results: Results) -> float:
+    """When the first beat or breath came: well after 0, if only a part was analysed."""
+    sql = "SELECT min(t) AS t FROM beats UNION SELECT min(t) FROM breaths"
+    return float(results.query(f"SELECT min(t) FROM ({sql})").fetchone()[0] or 0.0)
 
 
 def _periods(results: Results) -> dict[str, Any]:
@@ -260,7 +268,10 @@ def summary_lines(summary: Summary) -> list[str]:
         counts[0] += f" ({beats['heart_rate']:.0f}/min, {beats['normal_share']:.1%} normal)"
     if breaths["breath_rate"]:
         counts[1] += f" ({breaths['breath_rate']:.1f}/min)"
-    lines = wrapped(f"{duration_text(summary['duration_s'])}: {', '.join(counts)}")
+    span = duration_text(summary["duration_s"])
+    if (first_s := summary.get("first_s", 0.0)) > SETTLING_S:
+        span = f"From {duration_text(first_s)} to {span}"
+    lines = wrapped(f"{span}: {', '.join(counts)}")
     if summary["no_coherence"]:
         lines += wrapped(f"No coherence: {summary['no_coherence']}.")
         lines += _variability_lines(summary["rolling"])

@@ -104,3 +104,10 @@ def test_any_mark_ends_a_condition_unless_it_is_ignored():
     assert stretches()["recovery"] == [(200, 300)]
     ended = Timetable(ConditionSettings(), [Mark(0, "bad"), Mark(9, "a"), Mark(20, "end")])
     assert (ended.bad, ended.conditions(math.inf)) == ([(0, 9)], {"a": [(9, 20)]})
+
+
+def test_a_long_break_in_the_recording_is_no_part_of_a_condition():
+    first, _, last = protocol()[0]
+    chunks = [*first.chunks(), *(replace(chunk, t=5000.0) for chunk in last.chunks())]
+    _, rows = concluded(chunks, [Mark(0, "rest")], replace(SETTINGS, surrogates=0))
+    assert (rows["rest"].stretches, rows["rest"].duration_s) == (2, pytest.approx(660, abs=1))
