@@ -40,6 +40,7 @@ MAX_LONE = 64
 ALIGNED_S = 0.25  # a smaller error of alignment changes no verdict
 GUESS_S = 1.0  # going on where the samples left off is wrong by any packet lost at the step
 UNKNOWN_S = 10.0  # stands for an error that nothing bounds
+SKIPPING = "are skipped: to analyse that time anew, use another subject name or output folder"
 
 
 @dataclass(slots=True)
@@ -71,6 +72,7 @@ class Placement:
         self._past, self._backlog_s = past, backlog_s
         self._confirmed = False  # whether any stamp has agreed with the receiver's clock
         self._resumed = -math.inf  # the last arrival before a restart
+        self._resumed_t = -math.inf
         self._aside: defaultdict[Channel, _Aside] = defaultdict(_Aside)
         self._ready: list[Output] = []
 
@@ -93,6 +95,7 @@ class Placement:
         self.lanes.update({name: Lane(**values) for name, values in state["lanes"].items()})
         self._confirmed, self.floor_t = state["confirmed"], state["floor_t"]
         self._resumed = max((lane.heard for lane in self.lanes.values()), default=-math.inf)
+        self._resumed_t = self.end
 
     def expect(self, channel: Channel) -> None:
         """Have steps wait for a channel whose first chunk is on its way."""
@@ -236,6 +239,8 @@ class Placement:
             is_replayed = chunk.arrived - length_s <= self._resumed
             if not (is_replayed or self._past.repeats(dated)):
                 return False
+            if not (is_replayed or parts) and dated.t < self._resumed_t - STRAY_AHEAD_S:
+                self._tell(chunk.channel, "old_samples", f"samples came again, and {SKIPPING}")
         live_t = max(lane.end, self.floor_t, 0.0)
         for part in parts:
             if len((late := part_of(part, part.t, live_t)).samples):
@@ -261,10 +266,7 @@ class Placement:
     def _refuse_as_old(self, lane: Lane, chunk: Stamped) -> bool:
         if lane.keeps_pace_in_the_past(chunk):
             return False
-        message = (
-            "samples are too old to be analysed (see limits.backlog_s), and are skipped: to "
-            "analyse that time, use another subject name or output folder"
-        )
+        message = f"samples are older than a backlog may be, and {SKIPPING}"
         self._tell(chunk.channel, "old_samples", message)
         return True
 

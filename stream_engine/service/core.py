@@ -280,7 +280,7 @@ class Service:
                 results = await self._on_worker(partial(_take_turns, turns))
                 for (seat, _), batches in zip(turns, results, strict=True):
                     self._after_turn(seat, batches)
-                    if batches[-1].letters:
+                    if batches[0].letters:
                         unfinished[seat.subject.name] = seat.subject
             is_rerunning = any(seat.subject.wake_at <= turn.now for seat, turn in turns)
             hurried = bool(turns and (is_behind or held_up or is_rerunning or self._leaving))

@@ -14,7 +14,7 @@ from typing import Any
 from stream_engine.clock import SKIPPED, Output
 from stream_engine.clock.past import Past
 from stream_engine.clock.placement import Placement
-from stream_engine.events import Channel, Chunk, Mark, Notice
+from stream_engine.events import Channel, Chunk, Mark, Notice, Rolling
 from stream_engine.ports import Letter, Moved
 from stream_engine.service.analyst import Analyst, context_s
 from stream_engine.service.intake import Marking, Turn
@@ -35,7 +35,8 @@ LONGEST_WAIT_S = 60.0
 REST_FACTOR = 10  # a backlog that trickles in costs a tenth of the worker at most
 LEAST_MOVE_S = 30.0  # less signal than this from before the origin is not worth a new one
 TELL_S = 10.0  # a shorter stretch is a late packet, and its results are revised without a word
-HOLE_S = 10.0
+HOLE_S = 5.0  # a shorter hole is a few lost packets, which no backlog is likely to bring
+CLOSING_MARGIN_S = 600.0  # for samples and marks that are only delayed
 MAX_MARKS = 20_000  # a week of sleep stages
 
 
@@ -161,6 +162,8 @@ class Course:
         if turn.chunks or turn.marks or analyst.is_rerunning:
             self._unsaved_at = min(self._unsaved_at, turn.now)
         is_due = turn.now >= self._unsaved_at + SAVE_S or past.unsaved_samples > SAVE_SAMPLES
+        if is_last:
+            self._forget_the_settled()
         if is_last or ((is_due or turn.marks) and turn.now >= self._retry_at):
             self._save(turn, is_last=is_last)
         if is_last and past.spool:
@@ -304,6 +307,16 @@ class Course:
         if start != earlier:
             self._moved = Moved(earlier, self._moved_s)
             self.ledger.redate(start, self._moved_s)
+
+    def _forget_the_settled(self) -> None:
+        """At a close, keep only the signal that going on, or filling a hole, would need."""
+        past, analyst = self._past, self._analyst
+        holes = (hole for each in past.covered.values() for hole in each.holes(past.begin, self.t))
+        times = [begin for begin, end in holes if end - begin > HOLE_S]
+        open_t = min(analyst.horizon.of[Rolling], analyst.unrevised_t, *times) - CLOSING_MARGIN_S
+        if (oldest := open_t - context_s(self._settings)) > max(analyst.floor_t, 0.0):
+            analyst.floor_t, self._placement.floor_t = oldest, open_t
+            self._kept_s = min(self._kept_s, self.t - oldest)
 
     def _note_unrecorded(self, chunks: list[Chunk], now: float) -> None:
         if not self._period_at <= now < self._period_at + RECORDING_S:

@@ -9,7 +9,7 @@ from typing import Literal
 
 from stream_engine.clock import Stamped
 from stream_engine.clock.placement import SET_CLOCK_S
-from stream_engine.events import CHANNELS, Channel, Rolling
+from stream_engine.events import CHANNELS, Channel, Event, Rolling
 from stream_engine.ports import Batch, SubjectStatus
 from stream_engine.service.course import Course
 from stream_engine.service.intake import MAX_MARKS, PAIR, Marking, Turn
@@ -58,7 +58,6 @@ class Subject:
         self._early_marks: list[Marking] = []
 
     def take(self, turn: Turn) -> list[Batch]:
-        """The turn's live batch, after any late one."""
         if self._since is None:
             self._since = self._storage.person_since(self.name) if self._storage else -math.inf
         chunks = [chunk for chunk in turn.chunks if chunk.arrived > self._since]
@@ -94,21 +93,23 @@ class Subject:
         for row in [event for event in events if isinstance(event, Rolling)]:
             events += filter(None, (watch.check(row) for watch in self._watches))
             self.calm_until = ledger.start + row.t + self._settings.rolling.hop_s + SOONEST_S
-        batches = []
-        revised = course.store_late(step.results)
+        letters = ledger.post(events, course.t)
+        status = self._status(turn)
+        batches = [
+            Batch(self.name, ledger.start, events, step.chunks, status, letters, moved=step.moved)
+        ]
+        revised = course.store_late(step.results)  # second, since it may revise these very rows
         if revised or step.reread or step.earlier_marks:
             late = [*step.earlier_marks, *(letter.event for letter in revised)]
-            batches.append(
-                Batch(self.name, ledger.start, late, step.reread, None, revised, True, step.moved)
-            )
-        self.is_closed = step.is_last
-        letters = ledger.post(events, course.t, last=step.is_last)
+            batches.append(Batch(self.name, ledger.start, late, step.reread, None, revised, True))
+        if step.is_last:
+            news: list[Event] = []
+            letters = ledger.post(news, course.t, last=True)
+            self.is_closed, self.has_lost_rows = True, ledger.has_lost_rows
+            batches.append(Batch(self.name, ledger.start, news, (), self._status(turn), letters))
         course.secure(turn, is_last=step.is_last)
         self.secured, self.wake_at = course.secured, course.wake_at
-        self.has_lost_rows = ledger.has_lost_rows
-        status = self._status(turn)
-        live = Batch(self.name, ledger.start, events, step.chunks, status, letters)
-        return [*batches, live if batches else replace(live, moved=step.moved)]
+        return batches
 
     def _status(self, turn: Turn) -> SubjectStatus:
         course = self._course

@@ -24,7 +24,8 @@ from stream_engine.events import Channel, Chunk
 SPOOL_FILE = ".spool.sqlite"
 LONGEST_ROW_S = 60.0  # so that a row which reaches into a stretch is found by where it begins
 _SET_UP = """
-    PRAGMA page_size = 8192; PRAGMA journal_mode = {journal}; PRAGMA synchronous = NORMAL;
+    PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL;
+    PRAGMA journal_mode = {journal}; PRAGMA synchronous = NORMAL;
     PRAGMA cache_size = -64; PRAGMA wal_autocheckpoint = 500; PRAGMA fullfsync = ON;
     BEGIN;
     CREATE TABLE IF NOT EXISTS state (id INTEGER PRIMARY KEY, json TEXT);
@@ -99,6 +100,8 @@ class SpoolFile:
             self._db.execute("INSERT OR REPLACE INTO state VALUES (1, ?)", (json.dumps(state),))
 
     def close(self) -> None:
+        with suppress(sqlite3.Error):
+            self._db.executescript("PRAGMA incremental_vacuum")
         self._db.close()
 
     def _connect(self, folder: Path | None) -> None:

@@ -1,6 +1,7 @@
 """However a signal is delivered, the rows are those of the clean run, or they are not `ok`."""
 
 import random
+from contextlib import closing
 from math import isclose
 
 import edfio
@@ -9,6 +10,7 @@ import pytest
 
 from stream_adapters.files import open_recording
 from stream_adapters.files.recorded import RecordedReader
+from stream_adapters.programs.live.spool import SpoolFile
 from stream_adapters.results.records import KIND_OF
 from stream_engine import Monitor
 from stream_engine.events import (
@@ -113,7 +115,7 @@ def test_a_backlog_is_analysed_and_recorded_at_its_own_times(ward, order):
     ward.run([*live, DRAIN, *backlog, *between(ALL, 705, 900)])
     assert_as_clean(ward)
     assert_recorded(ward)
-    assert {row.t for row in ward.published(Rolling, late=True)} >= set(range(310, 700, 5))
+    assert {row.t for row in ward.published(Rolling, late=True)} >= set(range(320, 700, 20))
     assert "clock_step" not in ward.codes()
 
 
@@ -122,10 +124,29 @@ def test_live_results_go_on_and_take_up_the_backlog_with_no_output_folder(monkey
     sent = [*between(ALL, 0, 300), *between(ALL, 600, 650), DRAIN, *between(ALL, 300, 600), DRAIN]
     ward = Ward(None).run([*sent, *between(ALL, 650, 900)])
     live = ward.published(Rolling)
-    assert live[-1].all.status == "ok" and count_ok(live[-10:]) > 10
+    assert live[-1].all.status == "ok" and count_ok(live[-4:]) > 4
     final = {row.t: row for row in live + ward.published(Rolling, late=True)}
     assert_same([final[t] for t in sorted(final)], of_kind(clean(), Rolling))
     assert {letter.seq for batch in ward.batches for letter in batch.letters} == {0}
+
+
+def test_a_revision_takes_no_row_from_the_released_topics(monkeypatch):
+    monkeypatch.setattr(course, "QUIET_S", 0.0)
+    late = between(ALL, 150, 152)
+    sent = [*between(ALL, 0, 150), *between(ALL, 152, 250), DRAIN, *late, *between(ALL, 250, 900)]
+    ward = Ward(None).run(sent)
+    assert [row.t for row in ward.published(Rolling)] == list(range(120, 901, 20))
+    assert ward.published(Rolling, late=True)
+
+
+def test_a_close_keeps_only_the_signal_that_is_still_needed(ward, monkeypatch):
+    monkeypatch.setattr(course, "CLOSING_MARGIN_S", 30.0)
+    ward.run(between(ALL, 0, 850))
+    with closing(SpoolFile(ward.out / "a")) as spool:
+        assert min(t for _, t, _, _ in spool.stretches()) > 0
+    ward.run(ALL)
+    assert "old_samples" in ward.codes()
+    assert_same(ward.stored(Rolling), of_kind(clean(), Rolling))
 
 
 def test_a_backlog_from_before_the_first_sample_moves_the_origin(ward):
@@ -152,14 +173,14 @@ def test_one_channels_clock_is_wrong_for_a_while(ward, error_s, begin):
         row for row in of_kind(clean(), Rolling) if row.t > begin + 330
     )
     if abs(error_s) < 60:
-        assert "alignment_unknown" in next(r for r in rows if r.t == begin + 150).ins.reasons
+        assert "alignment_unknown" in next(r for r in rows if r.t == begin + 160).ins.reasons
 
 
 def test_a_channel_whose_clock_stays_wrong_is_marked_and_a_whole_device_is_not(tmp_path):
     alone = Ward(tmp_path / "alone").run(misdated(ALL, -10, 200, 900, "ecg")).stored(Rolling)
     assert all("alignment_unknown" in row.ins.reasons for row in alone if row.t > 205)
     both = Ward(tmp_path / "both").run(misdated(ALL, -10, 200, 900)).stored(Rolling)
-    assert count_ok(row for row in both if row.t > 520) > 150
+    assert count_ok(row for row in both if row.t > 520) > 40
 
 
 @pytest.mark.parametrize("restart_at", [None, 10, 20, 150])
@@ -178,13 +199,13 @@ def test_one_channel_stamped_from_zero_joins_the_other_when_its_clock_is_set(war
     ward.run(misdated(ALL, -START, 0, 20, "resp"))
     assert "time_base_mismatch" in ward.codes()
     assert ward.start() == START
-    assert count_ok(row for row in ward.stored(Rolling) if row.t > 325) > 250
+    assert count_ok(row for row in ward.stored(Rolling) if row.t > 325) > 60
 
 
 def test_a_device_that_reboots_while_the_service_is_down_goes_on_in_true_time(ward):
     sent = misdated(ALL, -START - 300, 300, 320)
     ward.run(between(sent, 0, 300)).run(between(sent, 300, 900))
-    assert count_ok(row for row in ward.stored(Rolling) if row.t > 620) > 120
+    assert count_ok(row for row in ward.stored(Rolling) if row.t > 620) > 30
 
 
 def test_kills_lose_nothing_and_values_go_on_from_the_next_window(ward):
@@ -200,10 +221,10 @@ def test_a_new_person_gets_a_store_and_a_recording_of_their_own(ward):
     other = between(recording(900, 1), 200, 400)
     ward.run([*between(ALL, 0, 200), NEW_PERSON, *other[:200], DRAIN], kill=True)
     ward.run([*other[200:], *between(ALL, 100, 110)])
-    assert_same(ward.stored(Rolling)[:-1], of_kind(clean(), Rolling)[:16])
+    assert_same(ward.stored(Rolling)[:-1], of_kind(clean(), Rolling)[:4])
     assert_recorded(ward, between(ALL, 0, 200))
     assert ward.start("a+2") == START + 200
-    assert [row.t for row in ward.stored(Rolling, "a+2")] == list(range(120, 205, 5))
+    assert [row.t for row in ward.stored(Rolling, "a+2")] == list(range(120, 205, 20))
     assert [notice.code for notice in ward.stored(Notice)].count("new_person") == 1
     assert sorted(path.name for path in ward.out.glob("a*")) == ["a", "a+2"]
 
@@ -259,4 +280,4 @@ def test_any_delivery_gives_the_clean_rows_or_rows_that_are_not_ok(tmp_path, see
     if wrong is None:
         assert_as_clean(ward)
     else:
-        assert count_ok(ward.stored(Rolling)) > 100
+        assert count_ok(ward.stored(Rolling)) > 25

@@ -21,9 +21,10 @@ from stream_engine.clock.settings import ClockSettings
 from stream_engine.events import Mark, Notice
 from stream_engine.service import Limits, Service
 from stream_engine.service.relay import Relay
+from stream_engine.settings import RollingSettings
 
 START = 1_767_268_800.0 + 3000  # ten minutes before a full hour
-SETTINGS = Settings(surrogates=0)
+SETTINGS = Settings(surrogates=0, rolling=RollingSettings(hop_s=20))
 NEW_PERSON = "new-person"
 DRAIN = "drain"
 
