@@ -28,6 +28,9 @@ class Coverage:
         self._begins: list[float] = []
         self._ends: list[float] = []
 
+    def __iter__(self) -> Iterator[tuple[float, float]]:
+        return zip(self._begins, self._ends, strict=True)
+
     @property
     def begin(self) -> float:
         return self._begins[0] if self._begins else math.inf

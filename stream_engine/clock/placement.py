@@ -36,6 +36,7 @@ SET_CLOCK_S = 1e9  # an earlier date, such as 1970 or 2000, is that of a clock t
 ZONE_STEP_S = 1800.0  # a step by a multiple of this is a change of time zone
 PASSED_S = 3.0  # another channel that has gone this far past a step has not made it
 LONGEST_HOLD_S = 120.0  # of signal, while a step waits for the other channels
+LEAST_MOVE_S = 30.0  # less signal than this from before the origin is not worth a new one
 MAX_LONE = 64
 ALIGNED_S = 0.25  # a smaller error of alignment changes no verdict
 GUESS_S = 1.0  # going on where the samples left off is wrong by any packet lost at the step
@@ -249,10 +250,12 @@ class Placement:
         return True
 
     def _keep_late(self, chunk: Chunk) -> None:
-        if self._past.spool:
-            self._past.fill(chunk)
-        else:
+        if not self._past.spool:
             self._tell(chunk.channel, SKIPPED, "samples came after the wait for them had ended")
+        elif min(self._past.begin, chunk.t) > -LEAST_MOVE_S and chunk.t_end < SLACK_S:
+            self._past.add(chunk)
+        else:
+            self._past.fill(chunk)
 
     def _can_precede(self, lane: Lane, chunk: Stamped, t: float) -> bool:
         """Whether a chunk from well before the origin is a backlog rather than a step."""
@@ -329,9 +332,10 @@ class Placement:
             self._ready += [ClockNotice(SKIPPED, f"{CHANNEL_NAMES[channel]}: {message}")] * len(run)
             return False
         elif (since := lane.misdated_since(first, -step_s)) is not None:
-            if not together and -step_s > ALIGNED_S:
-                lane.mark_s = -step_s
-                if since < lane.end:
+            if -step_s > ALIGNED_S and (since < lane.end or not together):
+                # Channels that erred together were still in step, but not with what lies around.
+                lane.mark_s = GUESS_S if together else -step_s
+                if since < lane.end and not together:
                     self._past.doubt(channel, since, lane.end, -step_s)
             self._follow(lane, first, since, offset_s=lane.offset_s)
             message = f"the sender's clock stepped back {-step_s:.3g} s; following it after a gap"

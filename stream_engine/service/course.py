@@ -13,7 +13,7 @@ from typing import Any
 
 from stream_engine.clock import SKIPPED, Output
 from stream_engine.clock.past import Past
-from stream_engine.clock.placement import Placement
+from stream_engine.clock.placement import LEAST_MOVE_S, Placement
 from stream_engine.events import Channel, Chunk, Mark, Notice, Rolling
 from stream_engine.ports import Letter, Moved
 from stream_engine.service.analyst import Analyst, context_s
@@ -33,7 +33,6 @@ QUIET_S = 3.0  # a backlog has ended when none of it has come for this long
 UNEVEN_QUIET_S = 15.0  # or for this long, if it has left a hole that more of it may fill
 LONGEST_WAIT_S = 60.0
 REST_FACTOR = 10  # a backlog that trickles in costs a tenth of the worker at most
-LEAST_MOVE_S = 30.0  # less signal than this from before the origin is not worth a new one
 TELL_S = 10.0  # a shorter stretch is a late packet, and its results are revised without a word
 HOLE_S = 5.0  # a shorter hole is a few lost packets, which no backlog is likely to bring
 CLOSING_MARGIN_S = 600.0  # for samples and marks that are only delayed

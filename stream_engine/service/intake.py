@@ -74,6 +74,7 @@ class Turn:
 
 @dataclass(slots=True)
 class _Lane:
+    name: str
     arrived: float
     packet_s: float = 0.0
     t_end: float = -math.inf
@@ -144,7 +145,8 @@ class Intake:
         channel, packet_s = stands_for(chunk.channel), len(chunk.samples) / chunk.fs
         if not self._lanes:
             self._first_heard = self.heard = now
-        lane = self._lanes.get(channel) or self._lanes.setdefault(channel, _Lane(now))
+        if (lane := self._lanes.get(channel)) is None:
+            lane = self._lanes[channel] = _Lane(CHANNEL_NAMES[chunk.channel], now)
         elapsed_s = now - self.heard
 
         self._ahead_s = max(0.0, self._ahead_s - REPLAY_PACE * elapsed_s)
@@ -170,7 +172,7 @@ class Intake:
                 self._firsts.setdefault(channel, chunk)
         if channel in self._stalled:
             self._stalled -= {channel}
-            self.notify("resumed", f"{CHANNEL_NAMES[channel]} is arriving again", "info", channel)
+            self.notify("resumed", f"{lane.name} is arriving again", "info", channel)
 
     def mark(self, marking: Marking, now: float) -> bool:
         """Queue a mark, if there is room. One with no time gets the subject's present."""
@@ -197,7 +199,7 @@ class Intake:
             silent_s = now - lane.arrived
             if not self.size and channel not in self._stalled and silent_s > self._patience_s(lane):
                 self._stalled |= {channel}
-                message = f"{CHANNEL_NAMES[channel]} has stopped arriving"
+                message = f"{lane.name} has stopped arriving"
                 self.notify("stalled", message, "warning", channel)
 
     def is_due(self, now: float) -> bool:

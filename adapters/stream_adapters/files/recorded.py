@@ -9,6 +9,8 @@ sample stands in one of them only, so reading merges the samples that are presen
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +20,8 @@ import numpy as np
 from stream_adapters.files.edf import EdfReader
 from stream_adapters.files.edf_header import EdfHeader, EdfSignal, read_header
 from stream_adapters.files.reader import WHOLE, Mark, Reader, Signal, Span
-from stream_adapters.files.recorded_marks import holds_marks, read_marks
+from stream_adapters.files.recorded_marks import doubt_in, holds_marks, read_marks
+from stream_engine.clock.coverage import part_of
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
@@ -108,6 +111,11 @@ class RecordedReader(Reader):
             for column, signal in enumerate(file.header.signals):
                 if timing := signal_timing(signal):
                     parts.setdefault(signal.label, []).append(_Part(file, column, *timing))
+        self._doubts = [
+            (doubt[0], mark.onset_s, mark.onset_s + mark.duration_s, doubt[1])
+            for mark in self._marks
+            if (doubt := doubt_in(mark))
+        ]
         self._parts = [found for found in parts.values() if found]
         if not self._parts:
             raise InputError("the recording ended before its first samples were written")
@@ -119,7 +127,7 @@ class RecordedReader(Reader):
         self.duration_s = max(part.t_end for found in self._parts for part in found)
 
     def marks(self) -> list[Mark]:
-        return self._marks
+        return [mark for mark in self._marks if not doubt_in(mark)]
 
     def read(
         self, chosen: Mapping[Channel, int], seconds: float, span: Span = WHOLE
@@ -132,4 +140,17 @@ class RecordedReader(Reader):
             found = (
                 c for role, part in parts if part.t < end for c in part.chunks(role, begin, end)
             )
-            yield from sorted(found, key=attrgetter("t"))
+            parted = (part for chunk in found for part in self._with_doubts(chunk))
+            yield from sorted(parted, key=attrgetter("t"))
+
+    def _with_doubts(self, chunk: Chunk) -> Iterator[Chunk]:
+        doubts = [
+            (begin, end, uncertainty_s)
+            for label, begin, end, uncertainty_s in self._doubts
+            if label == LABELS[chunk.channel] and begin < chunk.t_end and end > chunk.t
+        ]
+        edges = {chunk.t, chunk.t_end, *(t for begin, end, _ in doubts for t in (begin, end))}
+        for first, stop in pairwise(sorted(edges)):
+            if len((part := part_of(chunk, first, stop)).samples):
+                sizes = (s for begin, end, s in doubts if begin <= first < end)
+                yield replace(part, uncertainty_s=max(sizes, default=0.0))

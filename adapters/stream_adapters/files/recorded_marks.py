@@ -1,7 +1,7 @@
-"""The marks of a live run, as an EDF+ file of annotations alone beside its signals.
+"""A live run's marks, and the stretches whose time is a guess, as an EDF+ file of annotations.
 
-A mark may come for any time, and be longer than a signal file has room for. So they are kept as
-hypnograms usually are: in a file of their own, with one record that holds them all.
+Either may become known long after its time, and be more than a signal file has room for. So they
+are kept as hypnograms usually are: in a file of their own, with one record that holds them all.
 """
 
 import re
@@ -13,6 +13,17 @@ from stream_adapters.files.edf_header import EdfHeader, EdfSignal
 from stream_adapters.files.reader import Mark
 
 _ANNOTATION = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\x14\0]*)\x14\0")
+_DOUBT = re.compile(r"(.+) time uncertain by (\d+(?:\.\d+)?) s")
+
+
+def doubt_label(signal: str, uncertainty_s: float) -> str:
+    return f"{signal} time uncertain by {uncertainty_s:.3f} s"
+
+
+def doubt_in(mark: Mark) -> tuple[str, float] | None:
+    """The signal and the uncertainty, if that is what this annotation gives."""
+    noted = _DOUBT.fullmatch(mark.label)
+    return (noted[1], float(noted[2])) if noted else None
 
 
 def holds_marks(header: EdfHeader) -> bool:

@@ -1,4 +1,4 @@
-"""The files that a subject already has: what they hold, and their dates if the origin changes."""
+"""The files that a subject already has: what they hold, their notes, and their dates."""
 
 import math
 from collections import defaultdict
@@ -16,7 +16,13 @@ from stream_adapters.files.recorded import (
     subject_start,
     timing_note,
 )
-from stream_adapters.files.recorded_marks import encode_marks, holds_marks, read_marks
+from stream_adapters.files.recorded_marks import (
+    doubt_in,
+    doubt_label,
+    encode_marks,
+    holds_marks,
+    read_marks,
+)
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.results.store.folder import replacing
 from stream_engine.clock.coverage import Coverage
@@ -25,6 +31,7 @@ from stream_engine.events import Channel, Chunk
 from stream_engine.ports import Moved
 
 READ_S = 600.0
+JOIN_HZ = 4.0  # stretches are joined where the analyses' own series cannot tell them apart
 
 
 class Recorded:
@@ -55,13 +62,45 @@ class Recorded:
                 self._covered[chunk.channel].add(chunk.t, chunk.t_end, chunk.fs)
 
 
-def add_marks(folder: Path, owner: Owner, marks: Iterable[Mark]) -> None:
-    found = [(path, header) for path, header in _series(folder, owner.start) if holds_marks(header)]
-    known = set(read_marks(*found[0]) if found else ())
-    if new := set(marks) - known:
-        folder.mkdir(parents=True, exist_ok=True)
-        with replacing(found[0][0] if found else owner.free_path(folder, 0.0, "_marks")) as file:
-            file.write(encode_marks(known | new, owner.clock_time(0), owner.patient, owner.note(0)))
+class Notes:
+    """A subject's file of annotations, which is made when there is a first one."""
+
+    def __init__(self, folder: Path, owner: Owner) -> None:
+        self._folder, self._owner = folder, owner
+        self._path: Path | None = None
+        self._marks: set[Mark] = set()
+        self._doubts: defaultdict[str, Coverage] = defaultdict(Coverage)
+        for path, header in _series(folder, owner.start):
+            if holds_marks(header):
+                self._path = path
+                self._take(read_marks(path, header))
+
+    def add(self, marks: Iterable[Mark], chunks: Iterable[Chunk] = ()) -> None:
+        """Note the marks, and those of the chunks whose time is a guess."""
+        doubts = (
+            Mark(chunk.t, chunk.t_end - chunk.t, doubt_label(LABELS[chunk.channel], uncertainty_s))
+            for chunk in chunks
+            if (uncertainty_s := chunk.uncertainty_s)
+        )
+        if new := [*marks, *doubts]:
+            self._take(new)
+            self._write()
+
+    def _take(self, marks: Iterable[Mark]) -> None:
+        for mark in marks:
+            if doubt_in(mark):
+                self._doubts[mark.label].add(mark.onset_s, mark.onset_s + mark.duration_s, JOIN_HZ)
+            else:
+                self._marks.add(mark)
+
+    def _write(self) -> None:
+        owner, marks = self._owner, list(self._marks)
+        for label, stretches in self._doubts.items():
+            marks += (Mark(begin, end - begin, label) for begin, end in stretches)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._path = self._path or owner.free_path(self._folder, 0.0, "_marks")
+        with replacing(self._path) as file:
+            file.write(encode_marks(marks, owner.clock_time(0), owner.patient, owner.note(0)))
 
 
 def redate(folder: Path, owner: Owner, moved: Moved) -> None:
@@ -69,7 +108,7 @@ def redate(folder: Path, owner: Owner, moved: Moved) -> None:
     for path, header in list(_series(folder, moved.start)):
         if holds_marks(header):
             marks = read_marks(path, header)
-            add_marks(folder, owner, (m._replace(onset_s=m.onset_s + moved.back_s) for m in marks))
+            Notes(folder, owner).add(m._replace(onset_s=m.onset_s + moved.back_s) for m in marks)
             path.unlink()
             continue
         signals = tuple(

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 from stream_adapters.files import reader
 from stream_adapters.files.recorder.archive import Archive
-from stream_adapters.files.recorder.earlier import Recorded, add_marks, redate
+from stream_adapters.files.recorder.earlier import Notes, Recorded, redate
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.host.names import subject_folder
 from stream_engine.events import Chunk, Level, Mark
@@ -37,6 +37,7 @@ class _Subject:
     archives: list[Archive] = field(default_factory=list)
     """That of the live signal, and that of the last backlog."""
     recorded: Recorded | None = None
+    notes: Notes | None = None
     synced_at: float = field(default_factory=time.monotonic)
     is_failing: bool = False
 
@@ -44,10 +45,8 @@ class _Subject:
         if self.moved:
             redate(self.folder, self.owner, self.moved)
             self.moved = None
-        if self.marks:
-            add_marks(
-                self.folder, self.owner, [self.marks.popleft() for _ in range(len(self.marks))]
-            )
+        self.notes = self.notes or Notes(self.folder, self.owner)
+        self.notes.add([self.marks.popleft() for _ in range(len(self.marks))], chunks)
         self.recorded = self.recorded or Recorded(self.folder, self.owner.start)
         self.archives = self.archives or [Archive(self.folder, self.owner)]
         new = sorted(self.recorded.take_new(chunks), key=attrgetter("t"))

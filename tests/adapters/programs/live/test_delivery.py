@@ -2,6 +2,7 @@
 
 import random
 from contextlib import closing
+from dataclasses import replace
 from math import isclose
 
 import edfio
@@ -174,6 +175,26 @@ def test_one_channels_clock_is_wrong_for_a_while(ward, error_s, begin):
     )
     if abs(error_s) < 60:
         assert "alignment_unknown" in next(r for r in rows if r.t == begin + 160).ins.reasons
+
+
+def test_the_recording_keeps_what_was_a_guess(ward):
+    ward.run(misdated(between(ALL, 0, 200), 3, 50, 70, "ecg"))
+    recording = open_recording(ward.out / "a")
+    doubted = [chunk for chunk in recording.chunks(1000) if chunk.uncertainty_s]
+    assert {(chunk.channel, chunk.uncertainty_s) for chunk in doubted} == {("ecg", 3)}
+    assert (doubted[0].t, doubted[-1].t_end) == pytest.approx((53, 75))
+    assert RecordedReader(sorted((ward.out / "a").glob("*.edf"))).marks() == []
+
+
+def test_a_backlog_with_jittered_stamps_is_fitted_at_its_own_times(ward):
+    rng = random.Random(0)
+    sent = [replace(x, error_s=rng.uniform(0, 0.03)) for x in ALL]
+    live = [*between(sent, 0, 300), *between(sent, 600, 900)]
+    ward.run([*live[:700], DRAIN, *between(sent, 300, 600), *live[700:]])
+    assert "clock_step" not in ward.codes()
+    true = np.array([beat.t for beat in of_kind(clean(), Beat)])
+    errors_s = [np.abs(true - beat.t).min() for beat in ward.stored(Beat)]
+    assert len(errors_s) > len(true) - 6 and np.quantile(errors_s, 0.99) < 0.03
 
 
 def test_a_channel_whose_clock_stays_wrong_is_marked_and_a_whole_device_is_not(tmp_path):

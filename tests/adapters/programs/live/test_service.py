@@ -217,6 +217,18 @@ def test_a_full_disk_is_reported_and_publishing_goes_on(mosquitto, peer, run, tm
     assert [row.t for row in stored(tmp_path / "out" / "a", Rolling)] == list(range(120, 605, 5))
 
 
+def test_rows_that_are_lost_at_the_stop_give_status_1(mosquitto, peer, run, tmp_path):
+    service = run("--mqtt", mosquitto.url, "--out", tmp_path / "out", *QUICK).wait_for("ready")
+    peer.send("a", between(recording(), 0, 150))
+    peer.wait_for_row("a", 140)
+    resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))
+    peer.send("a", between(recording(), 150, 300))
+    peer.wait_for_row("a", 290)
+    service.process.terminate()
+    assert service.process.wait(180) == 1
+    assert "are lost: check the disk" in service.log and "Traceback" not in service.log
+
+
 def test_two_shards_give_the_results_of_one_process(mosquitto, peer, run, tmp_path):
     arguments = "--mqtt", mosquitto.url, "--out", tmp_path / "out", "--surrogates", 19
     shards = [run(*arguments, "--shard", f"{k}/2") for k in (1, 2)]
