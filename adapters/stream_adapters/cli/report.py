@@ -13,7 +13,7 @@ def report(
 ) -> None:
     """Write report.html, one page that works offline and prints, from stored results."""
     from stream_adapters.host.text import printable
+    from stream_adapters.programs.report import report_again
     from stream_adapters.results.store.folder import for_each_store
-    from stream_adapters.views.report import write_report
 
-    for_each_store(folder, lambda found: print(f"Report: {printable(str(write_report(found)))}"))
+    for_each_store(folder, lambda found: print(f"Report: {printable(str(report_again(found)))}"))

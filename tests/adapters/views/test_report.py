@@ -6,7 +6,6 @@ import subprocess
 import zlib
 from dataclasses import replace
 from datetime import datetime
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -14,28 +13,11 @@ import pytest
 from stream_adapters.simulator import Scenario
 from stream_adapters.views.report import write_report
 from stream_adapters.views.report.timeline import COLUMNS, LEFT
-from stream_engine.events import Beat, Epoch, Granger, Notice, Spectrum
+from stream_engine.events import Beat, Epoch, Granger, Mark, Notice, Spectrum
 from stream_engine.signals.stage import gap_notice
-from tests.adapters.stored import SETTINGS, hour, simulated, window, write
+from tests.adapters.stored import MARKS, SETTINGS, hour, simulated, window, write
+from tests.adapters.views.made_up import chart, condition, headings, page_of, words
 from tests.support import cardioresp
-
-
-def page_of(folder, events, *args, **header):
-    """The page's body, which is well-formed XML."""
-    html = write_report(write(folder, events, *args, **header)).read_text("utf-8")
-    return ElementTree.fromstring(html[html.index("<body>") : html.index("</html>")])
-
-
-def words(element):
-    return " ".join(" ".join(element.itertext()).split())
-
-
-def headings(page):
-    return [heading.text for heading in page.iter("h2")]
-
-
-def chart(page, label):
-    return next(svg for svg in page.iter("svg") if label in svg.get("aria-label", ""))
 
 
 def span_of(rect, duration_s):
@@ -44,8 +26,8 @@ def span_of(rect, duration_s):
 
 
 def test_a_full_recording_has_every_section_and_needs_nothing_outside(tmp_path):
-    page = page_of(tmp_path, simulated(), 900.0)
-    assert len(headings(page)) == 9
+    page = page_of(tmp_path, simulated(marks=MARKS), 900.0)
+    assert len(headings(page)) == 13
     assert "not a medical device" in words(page)
     assert "0.78 ±0.09" in words(page)
     html = (tmp_path / "report.html").read_text("utf-8")
@@ -64,7 +46,7 @@ def test_a_full_recording_has_every_section_and_needs_nothing_outside(tmp_path):
 )
 def test_a_recording_with_no_coherence_says_why(tmp_path, seconds, channels, why):
     page = page_of(tmp_path, simulated(Scenario(duration_s=seconds), channels), start=None)
-    assert headings(page) == ["Summary", "Rates and signal quality", "Events", "Settings"]
+    assert not re.search("Coupling|Coherence|Direction", " ".join(headings(page)))
     assert why in words(page)
     assert "Start unknown" in words(page)
 
@@ -84,7 +66,7 @@ def test_lines_stand_at_their_values_and_break_where_a_phase_is_withheld(tmp_pat
         assert {float(y) for y in re.findall(r",([\d.]+)", path)} == {ticks[level]}
     marks = {tuple(np.round(span_of(rect, 1000), -1)) for rect in svg.findall("rect[@fill]")}
     assert {(300, 400), (600, 800)} <= marks
-    assert "too few samples in this phase" in words(page.findall(".//div[@class='legend']")[0])
+    assert "too few samples in this phase" in words(page.findall(".//div[@class='legend']")[-1])
 
 
 def test_the_night_is_shaded_and_the_clock_follows_daylight_saving(tmp_path):
@@ -136,7 +118,8 @@ def test_users_text_stays_text(tmp_path):
     hostile = '</title><script>alert("&")</script>'
     notices = [Notice(1.0, f"{hostile}_start", hostile), Notice(1.0, "x", hostile, "warning")]
     header = {"subject": hostile, "source": hostile + "\udce9", "channels": {"ecg": hostile}}
-    page = page_of(tmp_path, notices, 9.0, **header)
+    marks = [Mark(0.0, hostile), condition(hostile, "too_short")]
+    page = page_of(tmp_path, [*notices, *marks], 9.0, **header)
     assert page.find(".//h1").text == hostile
     assert "<script" not in (tmp_path / "report.html").read_text("utf-8")
 
@@ -149,6 +132,7 @@ def test_the_size_does_not_grow_with_the_length(tmp_path):
             events += [window(t, *rng.random(3)), hour(t, rng.random())]
             events += [Epoch(t, t - 250, "ok", ""), Spectrum(t, "epoch", tuple(rng.random(51)))]
             events += [gap_notice("ecg", t + s, "flat", starts=not s) for s in (0, 9)]
+            events += [Mark(t + s, f"stage {(t + s) % 11}") for s in range(0, 3600, 900)]
         sizes.append(write_report(write(tmp_path / str(days), events)).stat().st_size)
     assert sizes[1] < 1.5 * sizes[0] < 1_000_000
 
@@ -166,5 +150,5 @@ def test_chromium_prints_it_with_its_pictures(tmp_path):
     done = subprocess.run([*command, uri], capture_output=True, text=True, timeout=240, check=True)
     assert "CONSOLE" not in done.stderr  # a bad shape or a blocked request would be logged so
     pdf = (tmp_path / "r.pdf").read_bytes()
-    assert 3 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 6
+    assert 3 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 8
     assert f"/Width {COLUMNS}".encode() in pdf

@@ -5,10 +5,18 @@ from typing import Any
 
 from stream_adapters.results.store import Results
 from stream_adapters.results.summary import Summary, figure
+from stream_adapters.views.direction import ECHO, tests_direction
 from stream_adapters.views.report.charts import Chart, ticks_for
+from stream_adapters.views.report.curves import Curves, baroreflex_figure
 from stream_adapters.views.report.markup import Markup, note, section, table
-from stream_adapters.views.report.pieces import tested, withheld_blocks, withheld_section
+from stream_adapters.views.report.pieces import (
+    tested,
+    withheld_blocks,
+    withheld_section,
+    without_old_direction_tests,
+)
 from stream_adapters.views.report.timeline import Timeline
+from stream_engine.settings import BaroreflexSettings, GrangerSettings
 
 GRANGER = {
     "total": "Total coupling",
@@ -29,7 +37,8 @@ LEAST_TREND_BLOCKS = 6
 
 
 def granger_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
-    granger, heading = summary["granger"], "Direction of coupling"
+    granger = without_old_direction_tests(summary["granger"], summary)
+    heading = "Direction of coupling"
     if not granger["usable"]:
         return Markup() if summary["no_coherence"] else withheld_section(heading, granger)
     rows = [
@@ -44,15 +53,22 @@ def granger_section(results: Results, summary: Summary, timeline: Timeline) -> M
         heading,
         table(["Granger causality", "Whole band", "LF", "HF"], rows),
         note(
-            _blocks(granger, results.header.settings.granger.beats, "total"),
+            _blocks(granger, results.header.settings.granger, "total"),
             " The extended measure gives the effect within one beat to breathing. HF lies around "
-            "the breathing rate. A band's share of a measure can be negative.",
+            "the breathing rate. A band's share of a measure can be negative. ",
+            ECHO,
+            " That takes its test, which is made against hearts that answer the breath and never "
+            "act back."
+            if tests_direction(summary["version"])
+            else " The earlier release that made these results had no sound test of that.",
         ),
         chart,
     )
 
 
-def baroreflex_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
+def baroreflex_section(
+    results: Results, summary: Summary, timeline: Timeline, curves: Curves
+) -> Markup:
     baroreflex = summary["baroreflex"]
     if not baroreflex["usable"]:
         return withheld_section("Baroreflex", baroreflex)
@@ -63,9 +79,10 @@ def baroreflex_section(results: Results, summary: Summary, timeline: Timeline) -
         chart = _chart(results, timeline, "baroreflex", "Baroreflex gain, ms/mmHg", lines)
     return section(
         "Baroreflex",
+        baroreflex_figure(results, timeline, curves),
         table(["", *(title for title, _ in BAROREFLEX.values())], [["Mean", *cells]]),
         note(
-            _blocks(baroreflex, results.header.settings.baroreflex.beats, "coherence"),
+            _blocks(baroreflex, results.header.settings.baroreflex, "coherence"),
             f" Mean systolic pressure was {figure(baroreflex['sap_mmhg'], '.0f')} mmHg. Gains "
             "are averaged over all of those blocks, and mean little in one whose coherence is at "
             "chance.",
@@ -74,8 +91,16 @@ def baroreflex_section(results: Results, summary: Summary, timeline: Timeline) -
     )
 
 
-def _blocks(means: Mapping[str, Any], beats: int, measure: str) -> str:
-    words = f"Means over {means['usable']} of {means['blocks']} blocks of {beats} beats."
+def _blocks(
+    means: Mapping[str, Any], settings: GrangerSettings | BaroreflexSettings, measure: str
+) -> str:
+    order = (
+        "each at its own model order"
+        if settings.order == "aic"
+        else f"at model order {settings.order}"
+    )
+    count = f"{means['usable']} of {means['blocks']}"
+    words = f"Means over {count} blocks of {settings.beats} beats, {order}."
     if means[f"{measure}_significant_share"] is None:
         return words
     return f"{words} In brackets: the share of blocks beyond the 95% chance level."

@@ -128,6 +128,8 @@ def _periods(results: Results, summary: Summary) -> Markup:
 def _hours(results: Results, timeline: Timeline) -> Markup:
     if timeline.span_s > MAX_TABLE_HOURS * HOUR_S:
         return note("Each hour's values are in hourly.csv.")
+    hours = list(results.events(Hourly))
+    mixed = len({hour.order for hour in hours} - {None}) > 1
     rows = [
         [
             join([timeline.label(hour.t + 0.5), tag("small", " night" * (hour.period == "night"))]),
@@ -137,9 +139,9 @@ def _hours(results: Results, timeline: Timeline) -> Markup:
             figure(hour.heart_rate, ".0f"),
             figure(hour.breath_rate, ".1f"),
             f"{hour.coverage:.0%}",
-            tag("small", reasons_text(hour.reasons.split(";")[::-1], 1)),
+            tag("small", _remark(hour, with_order=mixed)),
         ]
-        for hour in results.events(Hourly)
+        for hour in hours
     ]
     head = [
         "Hour",
@@ -156,9 +158,17 @@ def _hours(results: Results, timeline: Timeline) -> Markup:
         "",
     ]
     groups = [("", 1), ("Band peak", 3), ("LF mean", 2), ("HF mean", 2), ("Per minute", 2), ("", 2)]
-    marks = note("A peak in bold is beyond its 95% chance level.")
-    hours = table(head, rows, groups=groups, style="figures dense remarks")
-    return tag("div", hours, marks if results.header.settings.surrogates else "", class_="together")
+    remarks = note(
+        "A peak in bold is beyond its 95% chance level." * bool(results.header.settings.surrogates),
+        " INS and EXP means can be compared only between hours of one model order." * mixed,
+    )
+    listing = table(head, rows, groups=groups, style="figures dense remarks")
+    return tag("div", listing, remarks, class_="together")
+
+
+def _remark(hour: Hourly, *, with_order: bool) -> str:
+    order = f"order {hour.order}" if with_order and hour.order else ""
+    return "; ".join(filter(None, [order, reasons_text(hour.reasons.split(";")[::-1], 1)]))
 
 
 def _peak(hour: Hourly, band: str) -> str:

@@ -1,6 +1,6 @@
 """HTML that is safe by construction: any string that is not `Markup` is escaped on its way in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from stream_adapters.host.text import printable
@@ -38,6 +38,11 @@ def note(*parts: str) -> Markup:
 def small(main: str, aside: str) -> Markup:
     """A figure with a lesser one beside it."""
     return join([main, " ", tag("small", aside)])
+
+
+def pairs(named: Mapping[str, str], style: str) -> Markup:
+    items = (tag("div", tag("dt", name), tag("dd", value)) for name, value in named.items())
+    return tag("dl", *items, class_=style)
 
 
 def table(

@@ -1,28 +1,27 @@
 """The section on coherence in inspiration and expiration."""
 
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 from stream_adapters.results.store import Results
 from stream_adapters.results.summary import BANDS, PHASES, Summary, figure, reasons_text
+from stream_adapters.views.direction import ECHO
 from stream_adapters.views.report.charts import Chart, ticks_for
+from stream_adapters.views.report.curves import MEASURES
 from stream_adapters.views.report.markup import Markup, note, section, table
-from stream_adapters.views.report.pieces import band_name, tested
+from stream_adapters.views.report.pieces import (
+    PHASE_NAMES,
+    band_name,
+    tested,
+    without_old_direction_tests,
+)
 from stream_adapters.views.report.timeline import Lane, Timeline
 from stream_engine.analyses.pooling import CRITICAL
 from stream_engine.events import REASONS
 from stream_engine.settings import RollingSettings
 
-PHASE_NAMES = {"all": "ALL: whole breath", "ins": "INS: inspiration", "exp": "EXP: expiration"}
 PLACES = (*BANDS, "breath")
-MEASURES = {
-    "coherence": "Coherence",
-    "resp_to_rr": "Causal, breath to heart",
-    "rr_to_resp": "Causal, heart to breath",
-    "gain_resp_to_rr": "Gain, ms per unit of flow",
-    "gain_rr_to_resp": "Gain, units of flow per ms",
-}
 
 
 def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> Markup:
@@ -31,11 +30,11 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
         return Markup()
     settings = results.header.settings.rolling
     return section(
-        "Coherence in inspiration and expiration",
-        _chart(results, settings, timeline),
-        _table(rolling),
+        "Coherence over time, in inspiration and expiration",
+        _chart(results, rolling, timeline),
+        _table(summary),
         note(
-            "Means over the windows that gave a value. "
+            _which_windows(rolling, settings)
             + (
                 "In brackets: the share of windows beyond the chance level, which is about 5% "
                 "for unrelated signals. "
@@ -45,30 +44,54 @@ def rolling_section(results: Results, summary: Summary, timeline: Timeline) -> M
             + "Gains carry the sensor's own unit. The method was published for airflow at rest, "
             "and INS and EXP coherence differ even where the heart's response is constant: only "
             "the asymmetry speaks of the reflex. The resolved coherence is fitted at order 16, "
-            "which keeps the breathing peak out of the other band."
+            "which keeps the breathing peak out of the other band. " + ECHO
         ),
         _reasons(rolling, "withheld", "Windows withheld"),
         _reasons(rolling, "caution", "Windows kept with a caution"),
     )
 
 
-def _chart(results: Results, settings: RollingSettings, timeline: Timeline) -> Markup:
+def _which_windows(rolling: Mapping[str, Any], settings: RollingSettings) -> str:
+    if settings.order == "aic":
+        return "Means over windows that each chose their own model order, so orders are mixed. "
+    if len(rolling["orders"]) > 1:
+        return (
+            f"Means over the {rolling['orders'][str(rolling['order'])]:,} windows at model order "
+            f"{rolling['order']}, the commonest, since other orders cannot be compared with it. "
+        )
+    return f"Means over the windows that gave a value, at model order {rolling['order']}. "
+
+
+def _chart(results: Results, rolling: Mapping[str, Any], timeline: Timeline) -> Markup:
+    settings = results.header.settings.rolling
+    mixed = len(rolling["orders"]) > 1
+    # One line for each order, since a mean over two would be a value of neither.
+    orders = {
+        f"CASE WHEN all_order = {order} THEN {{}} END": ""
+        if int(order) == rolling["order"]
+        else " faint"
+        for order in rolling["orders"]
+        if mixed
+    } or {"{}": ""}
     values = [f"{phase}_coherence_{place}" for phase in PHASES for place in PLACES]
     with_tests = bool(results.header.settings.surrogates)
     tests = [f"{name}_threshold" for name in values] if with_tests else []
     margins = [f"{sign}{CRITICAL} * asymmetry_se" for sign in "+-"]
-    trends = timeline.means(
-        "rolling", [*values, *tests, "asymmetry", *margins], least_s=settings.hop_s
-    )
+    by_order = [only.format(name) for only in orders for name in (*values, *tests)]
+    trends = timeline.means("rolling", [*by_order, "asymmetry", *margins], least_s=settings.hop_s)
     titles = (band_name("lf", settings.lf_hz), band_name("hf", settings.hf_hz))
 
     chart = Chart(timeline)
     for place, title in zip(PLACES, (*titles, "At the breathing rate"), strict=True):
         chart.panel(title)
-        for phase in PHASES:
+        for (only, look), phase in product(orders.items(), PHASES):
             name = f"{phase}_coherence_{place}"
-            chart.line(trends.get(f"{name}_threshold", []), f"chance {phase}")
-            chart.line(trends[name], phase, PHASE_NAMES[phase])
+            chart.line(trends.get(only.format(f"{name}_threshold"), []), f"chance {phase}{look}")
+            chart.line(trends[only.format(name)], phase + look, "" if look else PHASE_NAMES[phase])
+    if mixed:
+        chart.line_key(
+            f"at a model order other than {rolling['order']}: not comparable", "all faint"
+        )
     if with_tests:
         chart.line_key("95% chance level, in the phase's colour", "chance all")
     if any(value is not None for _, value in trends["asymmetry"]):
@@ -119,25 +142,29 @@ def _reasons(rolling: Mapping[str, Any], status: str, title: str) -> Markup:
     return table(head, rows, style="figures dense") if rows else Markup()
 
 
-def _table(rolling: Mapping[str, Any]) -> Markup:
+def _table(summary: Summary) -> Markup:
+    rolling = summary["rolling"]
+    means = {phase: without_old_direction_tests(rolling[phase], summary) for phase in PHASES}
+    shown = [phase for phase in PHASES if rolling[phase]["usable"]]
+    columns = list(product(PLACES, shown))
     rows = [
         [title]
         + [
-            tested(rolling[phase], f"{name}_{band}", ".3g" if "gain" in name else ".2f")
-            for band in BANDS
-            for phase in PHASES
+            tested(means[phase], f"{name}_{place}", ".3g" if "gain" in name else ".2f")
+            for place, phase in columns
         ]
         for name, title in MEASURES.items()
     ]
-    levels = [rolling[phase][f"coherence_{band}_threshold"] for band in BANDS for phase in PHASES]
-    if any(levels):
-        rows.insert(1, ["Its 95% chance level", *map(figure, levels)])
-    if rolling["resolved_coherence_lf"] is not None:
-        lf, hf = (tested(rolling, f"resolved_coherence_{band}") for band in BANDS)
-        rows.append(["Resolved coherence", lf, "", "", hf, "", ""])
-    rows.append(
-        ["Windows with a value", *(f"{rolling[phase]['usable']:,}" for phase in PHASES * 2)]
+    levels = [rolling[phase][f"coherence_{place}_threshold"] for place, phase in columns]
+    rows.insert(1, ["Its 95% chance level", *map(figure, levels)])
+    resolved = (
+        tested(rolling, f"resolved_coherence_{place}") if phase == "all" else ""
+        for place, phase in columns
     )
+    rows.append(["Resolved coherence", *resolved])
     return table(
-        ["", *(phase.upper() for phase in PHASES * 2)], rows, groups=[("", 1), ("LF", 3), ("HF", 3)]
+        ["", *(phase.upper() for _, phase in columns)],
+        [row for row in rows if set(row[1:]) - {"-", ""}],
+        groups=[("", 1), *((name, len(shown)) for name in ("LF", "HF", "At the breathing rate"))],
+        style="figures wide",
     )

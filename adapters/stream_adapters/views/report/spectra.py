@@ -77,15 +77,15 @@ def _map(results: Results, timeline: Timeline, columns: dict[float, Floats]) -> 
     for column, spectrum in columns.items():
         grid[:, int(column)] = spectrum
     between = (grid[1:] + grid[:-1]) / 2  # a row of pixels lies between two frequencies
-    chart = Chart(timeline, shade_nights=False)
+    chart = Chart(timeline, shaded=False)
     chart.panel("Frequency, Hz", TICKS_HZ, height=200)
     chart.add(_image(between[::-1], LEFT, chart.y(TOP_HZ), COLUMNS, 200))
     for band, (low, high) in _bands(results).items():
         chart.add(rule(LEFT, chart.y(high), RIGHT, chart.y(high), "edge"))
         chart.add(text(LEFT - 32, chart.y((low + high) / 2) + 3.5, band.upper(), "end title"))
-    scale = RIGHT - 130
-    chart.add(_image(np.linspace(0, 1, LEVELS)[None], scale, 4, 120, 9))
-    chart.add(text(scale - 5, 12, "Coherence 0", "end"), text(RIGHT, 12, "1", "end"))
+    left, y = RIGHT - 130, chart.y(TOP_HZ) - 6
+    chart.add(_image(np.linspace(0, 1, LEVELS)[None], left, y - 8, 120, 9))
+    chart.add(text(left - 5, y, "Coherence 0", "end"), text(RIGHT, y, "1", "end"))
     return chart.figure(
         "Map of coherence by time and frequency",
         "A dark band that follows the breathing rate is respiratory sinus arrhythmia. One in VLF "

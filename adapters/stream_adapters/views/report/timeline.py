@@ -11,6 +11,8 @@ from typing import TypeAlias
 
 from stream_adapters.results.store import Results
 from stream_adapters.results.summary import duration_text
+from stream_engine.events import Mark
+from stream_engine.marks import BAD, Timetable, without
 
 Point: TypeAlias = tuple[float, float | None]
 
@@ -20,6 +22,7 @@ MAX_POINTS = 200
 MAX_TICKS = 13
 MINUTE_S, HOUR_S, DAY_S = 60, 3600, 86_400
 MAX_SHADED_DAYS = 60  # beyond this, a night is too narrow to see
+MAX_CONDITIONS = 8  # more colours cannot be told apart
 _ROUND_STEPS_S = (
     *(5, 10, 15, 30),
     *(MINUTE_S * n for n in (1, 2, 5, 10, 15, 30)),
@@ -42,6 +45,18 @@ class Timeline:
         self.step_s = round_step(self.span_s / MAX_POINTS)
         self.ticks = list(self._clock_ticks() if self.by_clock else self._elapsed_ticks())
         self.nights = self._nights()
+        timetable = Timetable(results.header.settings.conditions, results.events(Mark))
+        self.good = without((0.0, self.span_s), timetable.bad)
+        every = timetable.conditions(self.span_s)
+        longest = sorted(every, key=lambda label: sum(start - end for start, end in every[label]))
+        self.conditions = {k: v for k, v in every.items() if k in longest[:MAX_CONDITIONS]}
+        """The stretches of the longest conditions, in order of first appearance."""
+        self.styles = {label: f"c{index}" for index, label in enumerate(self.conditions)}
+        self.styles |= {BAD: "bad"} if timetable.bad else {}
+        self.marked = Lane(self)
+        for label in (BAD, *reversed(longest[:MAX_CONDITIONS])):  # of two at once, the first shows
+            for stretch in self.conditions.get(label, timetable.bad):
+                self.marked.mark(*stretch, label)
 
     def x(self, t: float) -> float:
         return LEFT + COLUMNS * min(max(t / self.span_s, 0.0), 1.0)
