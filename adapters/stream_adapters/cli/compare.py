@@ -21,27 +21,31 @@ def compare(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write the tables there as CSV.")
     ] = None,
+    conditions: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="The conditions to pair within recordings, each against the first; by default, "
+            "those that most recordings have. One alone stands for the whole recording.",
+        ),
+    ] = None,
+    other_group: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="DIR", help="Other people, as an independent group. May be repeated."),
+    ] = None,
 ) -> None:
-    """Group means, Friedman's test of ALL, INS and EXP, and Wilcoxon's of two conditions."""
+    """Group means, and tests between phases, directions, conditions or two groups."""
     from stream_adapters.host.text import printable
-    from stream_adapters.results.summary import wrapped
-    from stream_adapters.views.compare.cohort import cautions, load_cohort, pair_up
-    from stream_adapters.views.compare.contrast import contrasts
-    from stream_adapters.views.compare.text import cohort_lines, contrast_lines
+    from stream_adapters.views.compare.design import comparison
+    from stream_adapters.views.compare.text import comparison_text
 
-    conditions = {"A": folders, "B": against} if against else {"Group": folders}
-    cohorts = [load_cohort(name, paths) for name, paths in conditions.items()]
-    pairs = pair_up(*cohorts) if against else []
-    between = contrasts(pairs)
-    parts = [[line for text in cautions(cohorts) for line in wrapped(f"Caution: {text}")]]
-    parts += [list(cohort_lines(cohort)) for cohort in cohorts]
-    if against:
-        parts.append(list(contrast_lines(cohorts, pairs, between)))
-    text = "\n\n".join("\n".join(part) for part in parts if part)
+    labels = [label.strip() for label in (conditions or "").split(",") if label.strip()]
+    compared = comparison(folders, against or (), other_group or (), labels)
+    text = comparison_text(compared)
     print(text)
     if out is not None:
         from stream_adapters.views.compare.files import TEXT_FILE, write_comparison
 
         replaced = ", in place of the earlier ones" if (out / TEXT_FILE).exists() else ""
-        write_comparison(out, cohorts, between, text)
+        write_comparison(out, compared, text)
         print(f"\nTables: {printable(str(out / 'compare_*.csv'))}{replaced}")

@@ -3,16 +3,27 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+from stream_adapters.host.text import printable
+from stream_adapters.results.records import KIND_OF
 from stream_adapters.results.store import Header, Results, find_stores
 from stream_adapters.results.store.layout import flat_settings
-from stream_adapters.results.summary import BANDS, HOURLY_BANDS, PERIODS, PHASES, Summary, summarise
-from stream_adapters.views.compare.statistics import Friedman, Spread, friedman, spread
+from stream_adapters.results.summary import (
+    BANDS,
+    HOURLY_BANDS,
+    PERIODS,
+    PHASES,
+    reasons_text,
+    summarise,
+)
+from stream_adapters.views.compare.statistics import Friedman, Spread, friedman, holm, spread
 from stream_engine.analyses.periods import RESOLVED
 from stream_engine.errors import InputError
+from stream_engine.events import Condition
 
 FONSECA = [
     f"{measure}_{place}"
@@ -38,18 +49,63 @@ _HARMLESS_SETTINGS = ("seed", "timezone", "max_lead_s", "resp.invert")
 
 @dataclass(frozen=True)
 class Recording:
+    """One value of each measure, for a whole recording or for one of its conditions."""
+
     name: str
     header: Header
-    summary: Summary
+    values: Mapping[str, Any]
+    """By flat name, such as `ins_coherence_hf`."""
+    order: int | None
+    """Of the gapped fits, unless AIC chose it."""
+    lacking: Mapping[str, str]
+    """The phases that have no value, and why."""
+    label: str = ""
+    conditions: Mapping[str, "Recording"] = field(default_factory=dict)
+    """Those that are long enough to have values, by their label in lower case."""
 
     def value(self, measure: str) -> float | None:
-        """A value of the summary by its flat name, such as `ins_coherence_hf`."""
-        rolling = self.summary["rolling"]
-        part, _, name = measure.partition("_")
-        if measure in rolling:
-            part, name = "rolling", measure
-        found: float | None = (rolling if part in PHASES else self.summary)[part].get(name)
-        return found
+        return self.values.get(measure)
+
+
+def _whole(name: str, results: Results) -> Recording:
+    summary = summarise(results)
+    rolling = summary["rolling"]
+    parts = {part: summary[part] for part in (*PERIODS, "granger", "baroreflex", "breaths")}
+    parts |= {phase: rolling[phase] for phase in PHASES}
+    values = {f"{part}_{key}": value for part in parts for key, value in parts[part].items()}
+    lacking = {
+        phase: summary["no_coherence"] or reasons_text(rolling[phase]["withheld"], 1)
+        for phase in PHASES
+        if not rolling[phase]["usable"]
+    }
+    rows = [row for row in results.events(Condition) if row.window_s]
+    conditions = {}
+    for row in rows:  # of labels that differ only in case, the longest stands for them
+        alike = (other for other in rows if other.condition.casefold() == row.condition.casefold())
+        longest = max(alike, key=lambda other: other.duration_s)
+        conditions[row.condition.casefold()] = _condition(name, results.header, longest)
+    return Recording(
+        name, results.header, values | rolling, rolling["order"], lacking, "", conditions
+    )
+
+
+def _condition(name: str, header: Header, row: Condition) -> Recording:
+    """Its row under the names that the whole recording's means have."""
+    kind = KIND_OF[Condition]
+    values = {
+        re.sub("_significant$", r"\g<0>_share", re.sub("^epoch_", "whole_", key)): value
+        for key, value in zip(kind.names, kind.row(row), strict=True)
+    }
+    for band in BANDS:
+        ins, exp = (values[f"{phase}_coherence_{band}"] for phase in ("ins", "exp"))
+        values[f"ins_exp_raw_difference_{band}"] = None if None in (ins, exp) else ins - exp
+    lacking = {
+        phase: reasons_text(values[f"{phase}_reasons"].split(";"), 1)
+        for phase in PHASES
+        if values[f"{phase}_status"] == "withheld"
+    }
+    order = None if header.settings.rolling.order == "aic" else row.all.order
+    return Recording(name, header, values, order, lacking, row.condition)
 
 
 @dataclass(frozen=True)
@@ -65,8 +121,18 @@ class Cohort:
     def spread(self, measure: str) -> Spread:
         return spread(self.values(measure))
 
-    def friedman(self, measure: str) -> Friedman:
-        return friedman(zip(*(self.values(f"{phase}_{measure}") for phase in PHASES), strict=True))
+    def friedman(self) -> dict[str, tuple[Friedman, float | None]]:
+        """The test of the three phases in each of Fonseca's measures, and its corrected p."""
+        tests = [
+            friedman(zip(*(self.values(f"{phase}_{measure}") for phase in PHASES), strict=True))
+            for measure in FONSECA
+        ]
+        corrected = holm([test.p for test in tests])
+        return dict(zip(FONSECA, zip(tests, corrected, strict=True), strict=True))
+
+    def mixed_orders(self) -> str:
+        """How many recordings have each order of the gapped model, if they differ."""
+        return _mix(str(recording.order) for recording in self.recordings if recording.order)
 
 
 def load_cohort(name: str, paths: Sequence[Path]) -> Cohort:
@@ -80,11 +146,11 @@ def load_cohort(name: str, paths: Sequence[Path]) -> Cohort:
         label = folder.relative_to(root).as_posix()
         try:
             with Results(folder) as results:
-                recording = Recording(label, results.header, summarise(results))
+                recording = _whole(label, results)
         except InputError as error:
             left_out.append(f"{label}: {error}")
             continue
-        if recording.summary["interrupted"]:
+        if recording.header.fingerprint is not None and not recording.header.finished:
             left_out.append(f"{label}: its analysis did not finish")
         elif twin := recordings.get(recording.header.store_id):
             left_out.append(f"{label}: the same results as {twin.name}, which count once")
@@ -129,15 +195,12 @@ def cautions(cohorts: Sequence[Cohort]) -> Iterator[str]:
             yield f"Mixed settings: {key} is {mix}. Their values may not be comparable."
     if mix := _mix(recording.header.version for recording in recordings):
         yield f"Mixed releases of cardioresp: {mix}."
-    if mix := _mix(str(order) for r in recordings if (order := r.summary["rolling"]["order"])):
-        yield (
-            f"Mixed orders of the rolling model: {mix}. Their coherences cannot be compared "
-            "between recordings: analyse all with the lowest, by --order."
-        )
+    if any(one["rolling.order"] == "aic" for one in settings):
+        yield "AIC chose each fit's order, so the values of ALL, INS and EXP mix model orders."
     sensors = (
         f"{r.header.channels.get('resp', 'a channel')} as {r.header.settings.resp.kind}"
         for r in recordings
-        if r.summary["breaths"]["count"]
+        if r.value("breaths_count")
     )
     if mix := _mix(sensors):
         yield (
@@ -160,4 +223,4 @@ def _mix(values: Iterable[str]) -> str:
 
 def listing(names: Sequence[str], separator: str = ", ", most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return separator.join(names[:most]) + more
+    return separator.join(map(printable, names[:most])) + more
