@@ -169,3 +169,12 @@ def test_the_heart_is_said_to_lead_only_by_both_one_armed_tests(tmp_path, agains
 def test_a_baroreflex_gain_leads_only_if_its_arm_is_beyond_chance(tmp_path, significant):
     block = Baroreflex(300.0, 0.0, "ok", "", causal_gain=7.5, sap_to_rr_significant=significant)
     assert ("7.5 ms/mmHg" in summary_of(page_of(tmp_path, [block]))) == significant
+
+
+def test_the_axis_begins_where_a_part_does(tmp_path):
+    events = [event for event in breathing() if event.t > 200]
+    with Results(
+        write(tmp_path, events, 300.0, recording='{"flags": {"since": "200"}}')
+    ) as results:
+        timeline = Timeline(results)
+    assert (timeline.x(250), timeline.ticks[0]) == (LEFT + COLUMNS / 2, (200, "3:20"))

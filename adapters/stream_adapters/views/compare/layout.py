@@ -21,10 +21,10 @@ def table(
 
 
 def number_spec(size: float, measure: str) -> str:
+    if "gain_" in measure and not 100 <= abs(size) < 100_000:
+        return ".3g"  # a sensor's unit may be of any size
     if abs(size) >= 100:
         return ".0f"
-    if "gain_" in measure:
-        return ".3g"  # a sensor's unit may be of any size
     if measure.endswith(("_rate", "_ms")):
         return ".1f"
     return ".3f" if measure.startswith("granger") or measure.endswith("frequency") else ".2f"

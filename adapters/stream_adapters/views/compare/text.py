@@ -153,7 +153,7 @@ def _reflex(cohort: Cohort) -> list[str]:
         verdict = (
             f"{reflex_verdict(test.shift or 0, test.p < LEVEL)}. p is Wilcoxon's test that it lies "
             f"over {MODEL_ERROR} from zero, which the model's own error cannot explain."
-        )
+        ) + " A sensor's own curvature can." * (test.p < LEVEL)
     row = ["asymmetry", *_cells(cohort, ["asymmetry"]), shift_cell(test), p_cell(test.p)]
     head = ["", "mean (SD)", "n", "centre (95% CI)", "p "]
     return table("The heart's answer to inflow against outflow", head, [row], verdict)

@@ -51,6 +51,8 @@ def shortened(words: str, letters: int) -> str:
 
 
 def tick_text(value: float) -> str:
+    if abs(value) >= 1e6:
+        return f"{value / 1e6:g}M"
     return f"{value / 1000:g}k" if abs(value) >= 10_000 else f"{value:g}"
 
 

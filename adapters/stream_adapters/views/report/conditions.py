@@ -163,10 +163,11 @@ def _side_by_side(rows: Sequence[Condition], timeline: Timeline) -> Markup:
 
 def _curves(results: Results, rows: Sequence[Condition], curves: Curves) -> Markup:
     fitted = [row for row in rows if "all_coherence" in curves.get(row.condition, ())]
-    grid = Grid(4 if len(fitted) in (4, 7, 8) else 3)
+    grid = Grid({2: 2, 4: 4, 7: 4, 8: 4}.get(len(fitted), 3))
     for row in fitted:
         title = f"{shortened(row.condition, 18)}, order {row.all.order}"
         phases_panel(
             grid, title, curves[row.condition], "coherence", results.header.settings.rolling
         )
-    return grid.figure("Coherence by frequency in each condition", "Coherence by frequency.")
+    caption = "Coherence by frequency in each condition"
+    return grid.figure(caption, f"{caption}.")

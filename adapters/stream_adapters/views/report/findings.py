@@ -39,10 +39,9 @@ def summary_section(
     }
     if _extent(summary) != NOT_SHOWN:  # or a high value at chance would catch the eye
         tiles[coherence] = figure(_at_breathing_rate(rolling, ""))
-    measured = rolling["all"]["usable"]
     findings = {
         "Coupling": _coupling(summary),
-        "Inflow and outflow": reflex_finding(summary) if measured else "",
+        "Inflow and outflow": _reflex(summary) if rolling["all"]["usable"] else "",
         "Direction": _direction(summary),
         "Conditions": _conditions(conditions),
         "Night and day": _night_and_day(summary["night"], summary["day"]),
@@ -103,6 +102,13 @@ def _extent(summary: Summary) -> str:
     return NOT_SHOWN
 
 
+def _reflex(summary: Summary) -> str:
+    aside = tag("small", " The respiration sensor's own curvature can give the same.")
+    return join(
+        [reflex_finding(summary), aside if summary["rolling"]["asymmetry_significant"] else ""]
+    )
+
+
 def _direction(summary: Summary) -> str:
     """Only if both one-armed tests agree, and never for regular breathing, where they fail."""
     every = summary["rolling"]["all"]
@@ -131,7 +137,7 @@ def _conditions(conditions: Sequence[Condition]) -> str:
         f"{value:.2f} in {label}" + " (at chance)" * at_chance
         for value, label, at_chance in (found[0], found[-1])
     )
-    return f"That coherence ran from {low} to {high}. Only a group can test the difference."
+    return f"That coherence ran from {low} to {high}. The difference is not tested."
 
 
 def _night_and_day(night: Mapping[str, Any], day: Mapping[str, Any]) -> str:

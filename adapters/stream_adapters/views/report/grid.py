@@ -18,7 +18,7 @@ from stream_adapters.views.report.markup import Markup
 from stream_adapters.views.report.timeline import RIGHT
 
 GUTTER = 46  # for the values beside a panel
-TICKS_HEIGHT, X_TITLE_HEIGHT = 20, 16
+TICKS_HEIGHT, X_TITLE_HEIGHT = 20, 20
 TICKS_HZ = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
 
 

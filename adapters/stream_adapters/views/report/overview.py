@@ -27,7 +27,9 @@ def heading(results: Results, timeline: Timeline) -> Markup:
     if header.start is not None:
         local = timeline.local(0)
         start = f"{local:%A} {local.day} {local:%B %Y, %H:%M:%S} ({results.zone.key})"
-    facts = {"Start": start, "Length": duration_text(results.duration_s), "Source": header.source}
+    facts = {"Start": start, "Length": duration_text(results.duration_s - timeline.begin_s)}
+    facts |= {"Analysed from": timeline.label(timeline.begin_s) * bool(timeline.begin_s)}
+    facts |= {"Source": header.source}
     facts |= {name: header.channels.get(role, "") for role, name in CHANNEL_NAMES.items()}
     if header.settings.resp.kind == "ecg":
         facts["Respiration"] = "derived from the ECG"

@@ -48,7 +48,11 @@ def tally_episodes(results: Results, timeline: Timeline) -> dict[str, Tally]:
     for episode in episodes(results):
         notice = episode.notice
         name = cause = episode.name.replace("_", " ").capitalize()
-        if episode.name == "gap" and notice.channel:
+        if notice.reason == "marked_bad":
+            if notice.channel != "ecg":  # every channel reports it, and it counts once
+                continue
+            name = cause = "Marked as bad"
+        elif episode.name == "gap" and notice.channel:
             name = f"{CHANNEL_NAMES[notice.channel]} gap"
             cause = GAP_REASONS.get(str(notice.reason), cause)
         if name not in tallies:

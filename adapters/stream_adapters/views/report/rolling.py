@@ -118,10 +118,11 @@ def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
     """Where each phase has no value and why, counting the times that have no window at all."""
     hop_s = results.header.settings.rolling.hop_s
     lanes = {phase: Lane(timeline) for phase in PHASES}
-    reached = 0.0
-    for (t,) in chain(results.query("SELECT t FROM rolling ORDER BY t"), [(timeline.span_s,)]):
+    reached = timeline.begin_s
+    for (t,) in chain(results.query("SELECT t FROM rolling ORDER BY t"), [(timeline.end_s,)]):
         if t - reached >= 2 * hop_s:
-            absent = "no signal, or warming up again" if reached else REASONS["warming_up"]
+            again = reached > timeline.begin_s
+            absent = "no signal, or warming up again" if again else REASONS["warming_up"]
             for lane in lanes.values():
                 lane.mark(reached, t - hop_s, absent)
         reached = t

@@ -2,6 +2,7 @@
 stretch and the worst, so that a reader can check the beat marks and the shading of the phases.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
@@ -31,7 +32,7 @@ SLACK = 0.1  # of a strip: the interval across its edge may be counted on either
 def strips_section(results: Results, timeline: Timeline, read: ReadSignal | None) -> Markup:
     figures, lacking = [], ""
     for title, start in choose_strips(results, timeline).items():
-        piece = read_piece(results, start, min(start + STRIP_S, timeline.span_s))
+        piece = read_piece(results, start, min(start + STRIP_S, timeline.end_s))
         try:
             chunks = list(read(piece.start, piece.end)) if read else []
         except InputError as error:
@@ -64,9 +65,10 @@ def choose_strips(results: Results, timeline: Timeline) -> dict[str, float]:
         f"total(rr_ms) / {1000 * STRIP_S}, coalesce(max(rr_ms) - min(rr_ms), 0) FROM beats "
         "WHERE t >= ? AND t < ? GROUP BY 1",
         # The detectors start in the first stretch, and the last holds an unfinished breath.
-        *(STRIP_S, (timeline.span_s // STRIP_S - 1) * STRIP_S),
+        (math.ceil(timeline.begin_s / STRIP_S) + 1) * STRIP_S,
+        (timeline.end_s // STRIP_S - 1) * STRIP_S,
     )
-    marked_bad = without((0.0, timeline.span_s), timeline.good)
+    marked_bad = without((0.0, timeline.end_s), timeline.good)
     good = [r for r in rows if without(span := (r[0], r[0] + STRIP_S), marked_bad) == [span]]
     starts, rejected, with_beats, range_ms = np.array(good, float).reshape(-1, 4).T
     covered = np.array([with_beats, _share_in_breaths(results, starts)])
@@ -74,7 +76,8 @@ def choose_strips(results: Results, timeline: Timeline) -> dict[str, float]:
     ranked = np.lexsort((range_ms, flaws))
     ranked = ranked[covered.min(axis=0)[ranked] >= LEAST_COVERED]
     if not len(ranked):
-        return {"The middle of the recording": max(timeline.span_s - STRIP_S, 0.0) // 2}
+        middle = timeline.begin_s + max(timeline.span_s - STRIP_S, 0.0) // 2
+        return {"The middle of the recording": middle}
     typical, worst = ranked[(len(ranked) - 1) // 2], ranked[-1]
     title = "The worst stretch" if flaws[worst] else "The most variable stretch (none has a fault)"
     strips = {"A typical stretch": float(starts[typical])}
@@ -122,7 +125,7 @@ def _strip(results: Results, heading: str, piece: Piece, chunks: list[Chunk]) ->
         title = "Breathing derived from the ECG" if kind == "ecg" else "Flow, with inflow upward"
         panel("Respiration" if traces["resp"] else title, _fitted(traces["resp"]) or flow, 56)
         if traces["resp"] and kind != "flow":
-            grid.line(flow, "trace ins", "flow as analysed, inflow upward")
+            grid.line(flow, "trace ins faint", "flow as analysed, inflow upward")
         for t_ins, t_exp, t_end in (piece.breaths - piece.start).clip(0, STRIP_S).tolist():
             grid.shade(t_ins, t_exp, "ins", "inspiration")
             grid.shade(t_exp, t_end, "exp", "expiration")

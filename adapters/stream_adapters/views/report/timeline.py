@@ -3,6 +3,7 @@
 A chart has a fixed number of points however long the recording is, which bounds the file's size.
 """
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -36,18 +37,28 @@ def round_step(least_s: float) -> int:
     return next((step for step in _ROUND_STEPS_S if step >= least_s), days)
 
 
+def _begin_s(results: Results) -> float:
+    """Where `--from` left out the start, the second of the first beat or breath."""
+    if json.loads(results.header.recording or "{}").get("flags", {}).get("since") is None:
+        return 0.0
+    sql = "SELECT min(t) FROM (SELECT min(t) AS t FROM beats UNION SELECT min(t) FROM breaths)"
+    return float(math.floor(results.query(sql).fetchone()[0] or 0))
+
+
 class Timeline:
     def __init__(self, results: Results) -> None:
         self._results = results
-        self.span_s = max(results.duration_s, 1.0)
+        self.begin_s = _begin_s(results)
+        self.end_s = max(results.duration_s, self.begin_s + 1)
+        self.span_s = self.end_s - self.begin_s
         self.by_clock = results.header.start is not None and self.span_s > HOUR_S
         """A short recording is read by elapsed time, even where its start is known."""
         self.step_s = round_step(self.span_s / MAX_POINTS)
         self.ticks = list(self._clock_ticks() if self.by_clock else self._elapsed_ticks())
         self.nights = self._nights()
         timetable = Timetable(results.header.settings.conditions, results.events(Mark))
-        self.good = without((0.0, self.span_s), timetable.bad)
-        every = timetable.conditions(self.span_s)
+        self.good = without((self.begin_s, self.end_s), timetable.bad)
+        every = timetable.conditions(self.end_s)
         longest = sorted(every, key=lambda label: sum(start - end for start, end in every[label]))
         self.conditions = {k: v for k, v in every.items() if k in longest[:MAX_CONDITIONS]}
         """The stretches of the longest conditions, in order of first appearance."""
@@ -59,7 +70,7 @@ class Timeline:
                 self.marked.mark(*stretch, label)
 
     def x(self, t: float) -> float:
-        return LEFT + COLUMNS * min(max(t / self.span_s, 0.0), 1.0)
+        return LEFT + COLUMNS * min(max((t - self.begin_s) / self.span_s, 0.0), 1.0)
 
     def local(self, t: float) -> datetime:
         return datetime.fromtimestamp((self._results.header.start or 0) + t, self._results.zone)
@@ -70,7 +81,7 @@ class Timeline:
             day = "%d %b " if self.span_s > DAY_S + HOUR_S else ""
             return self.local(t).strftime(day + ("%H:%M:%S" if seconds else "%H:%M"))
         minutes, second = divmod(round(max(t, 0)), MINUTE_S)
-        if self.span_s <= HOUR_S:
+        if self.end_s <= HOUR_S:
             return f"{minutes}:{second:02}"
         return "{}:{:02}".format(*divmod(minutes, 60)) + (f":{second:02}" if seconds else "")
 
@@ -78,18 +89,20 @@ class Timeline:
     def title(self) -> str:
         if self.by_clock:
             return f"Clock time ({self._results.zone.key})"
-        return f"Time from the start ({'min:s' if self.span_s <= HOUR_S else 'h:min'})"
+        return f"Time from the start ({'min:s' if self.end_s <= HOUR_S else 'h:min'})"
 
     def _elapsed_ticks(self) -> Iterator[tuple[float, str]]:
-        step = round_step(self.span_s / MAX_TICKS)
-        return ((t, self.label(t)) for t in range(0, int(self.span_s) + 1, step))
+        step = round_step(max(self.span_s / MAX_TICKS, MINUTE_S * (self.end_s > HOUR_S)))
+        first = math.ceil(self.begin_s / step) * step
+        return ((t, self.label(t)) for t in range(first, int(self.end_s) + 1, step))
 
     def _clock_ticks(self) -> Iterator[tuple[float, str]]:
         step = round_step(self.span_s / MAX_TICKS)
         stride = min(step, HOUR_S)  # a change of daylight saving moves the later ticks
-        first = self.local(0)
+        first = self.local(self.begin_s)
         t = -(MINUTE_S * first.minute + first.second + first.microsecond / 1e6) % stride
-        while t <= self.span_s:
+        t += self.begin_s
+        while t <= self.end_s:
             local = self.local(t + 0.5)
             of_day = local.hour * HOUR_S + local.minute * MINUTE_S
             if (local.toordinal() * DAY_S + of_day) % step < stride:
@@ -115,7 +128,7 @@ class Timeline:
         sums = ", ".join(f"avg({value}), count({value})" for value in expressions)
         sql = f"SELECT avg(t), count(*), {sums} FROM {table} WHERE t > ? AND t <= ?"
         trends: dict[str, list[Point]] = {value: [] for value in expressions}
-        for index in range(math.ceil(self.span_s / step)):
+        for index in range(int(self.begin_s / step), math.ceil(self.end_s / step)):
             t, rows, *found = self._results.query(sql, index * step, (index + 1) * step).fetchone()
             for value, mean, count in zip(expressions, found[::2], found[1::2], strict=True):
                 trends[value].append((t or 0.0, mean if count >= rows / 2 else None))
