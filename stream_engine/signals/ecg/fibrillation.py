@@ -4,8 +4,9 @@ Size of variation cannot tell: a young slow breather's intervals swing as far. B
 can be foretold, with or without ectopics, and its beats follow a P wave. So each interval is
 guessed in three ways: as the last one again, as the next point of a wave, and as whatever followed
 the last time that the intervals ran as they do now. Bad guesses are evidence of fibrillation, and
-a steady P wave is evidence against. The evidence is summed between a floor and a ceiling (Page's
-cumulative sum), so that neither a long calm nor a long episode delays the notice of a change.
+a steady P wave is evidence against. The lack of one is no evidence, since many leads show none.
+The evidence is summed between a floor and a ceiling (Page's cumulative sum), so that neither a
+long calm nor a long episode delays the notice of a change.
 
 The weights were fitted together; docs/validation.md says on what.
 """
@@ -20,28 +21,34 @@ from stream_engine.jit import subkernel
 
 # Intervals are held as logarithms, so a difference of 0.1 is about a tenth of an interval.
 HISTORY = 32
-WAVE_BEATS = 7.41  # the memory of the wave: two slow breaths
-EARLIER_SHARE = 0.247  # what the interval before the last counts for, in choosing a precedent
+WAVE_BEATS = 3.6  # the memory of the wave and of its mean: about one breath
+EARLIER_SHARE = 0.3  # what the interval before the last counts for, in choosing a precedent
 RIDGE = 1e-4  # a variance that keeps the wave's fit finite in a paced rhythm
+LEAST_UNEXPLAINED = 0.05  # a share of the variance, which does the same in a smooth trend
 
-FINEST = 0.025  # no guess counts as better than this,
-COARSEST = 0.194  # or as worse than this, so that a premature beat does not pass for a rhythm
-EVEN = 0.0612  # a guess this far out is evidence for neither side
-REPEAT_WEIGHT = 0.273
-WAVE_WEIGHT = 0.247
-PRECEDENT_WEIGHT = 0.446
-MEAN_WEIGHT = 0.462  # taken off: guesses are forgiven as far as the mean interval does worse still
-ZIGZAG_WEIGHT = 0.838  # long and short by turns is the mark of premature beats
-RATE_WEIGHT = 0.172  # a fast heart has little sinus arrhythmia
+FINEST = 0.023  # no guess counts as better than this,
+COARSEST = 0.19  # or as worse than this, so that a premature beat does not pass for a rhythm
+EVEN = 0.062  # a guess this far out is evidence for neither side
+REPEAT_WEIGHT = 0.38
+WAVE_WEIGHT = 0.28
+PRECEDENT_WEIGHT = 0.64
+MEAN_WEIGHT = 0.27  # taken off: guesses are forgiven as far as the mean interval does worse still
+SWAY_WEIGHT = 1.5  # to and fro over a few beats is the mark of breathing,
+ZIGZAG_WEIGHT = 1.6  # and long and short by turns is that of premature beats
+RATE_WEIGHT = 0.12  # a fast heart has little sinus arrhythmia
 USUAL_RR_S = 0.74
 
-P_WAVE_WEIGHT = 1.39
-P_WAVE_EVEN = 0.141  # correlation
-P_WAVE_MOST = 0.25  # flutter waves, or the last T wave, can pass for a P wave
-P_WAVE_UNSEEN = 0.164  # what counts against fibrillation where there is no waveform
+P_WAVE_WEIGHT = 1.2
+P_WAVE_POWER = 2.6  # of the correlation, since noise often gives a middling one
+# Flutter waves, or the last T wave, can pass for a P wave. So it counts for less, and then for
+# nothing, as the timing's mean evidence goes from the first of these to the second.
+CHAOS_FROM = 0.4
+CHAOS_TO = 0.5
+CHAOS_BEATS = 24.0
 
-ENOUGH = 3.0
-CEILING = 9.55
+ENOUGH = 8.5  # about ten beats of plain fibrillation
+CEILING = 14.5
+FIRST_EVIDENCE = 2.5  # a recording may well begin in fibrillation
 
 RHYTHM = np.dtype(
     [
@@ -49,6 +56,7 @@ RHYTHM = np.dtype(
         ("count", "i8"),
         ("mean", "f8"),
         ("covariance", "f8", 3),  # at lags of 0, 1 and 2 beats
+        ("chaos", "f8"),
         ("evidence", "f8"),
     ]
 )
@@ -74,13 +82,14 @@ def _by_precedent(past: Floats) -> float:
 def _timing_evidence(rhythm: Any, log_rr: float) -> float:
     past, mean, variance = rhythm.log_rr, rhythm.mean, rhythm.covariance[0] + RIDGE
     lag_1, lag_2 = rhythm.covariance[1] / variance, rhythm.covariance[2] / variance
-    second = (lag_2 - lag_1**2) / max(1 - lag_1**2, 0.05)  # Yule-Walker, of order two
+    second = (lag_2 - lag_1**2) / max(1 - lag_1**2, LEAST_UNEXPLAINED)  # Yule-Walker, order 2
     by_wave = mean + lag_1 * (1 - second) * (past[0] - mean) + second * (past[1] - mean)
     return float(
         REPEAT_WEIGHT * _surprise(log_rr - past[0])
         + WAVE_WEIGHT * _surprise(log_rr - by_wave)
         + PRECEDENT_WEIGHT * _surprise(log_rr - _by_precedent(past))
         - MEAN_WEIGHT * _surprise(log_rr - mean)
+        - SWAY_WEIGHT * max(min(second, 0.0), -1.0) ** 2
         + ZIGZAG_WEIGHT * min(lag_1, 0.0)
         - RATE_WEIGHT * (mean - math.log(USUAL_RR_S))
     )
@@ -101,19 +110,24 @@ def _remember(rhythm: Any, log_rr: float) -> None:
 
 
 @subkernel
-def watch_interval(rhythm: Any, rr_s: float, p_wave: float) -> None:
-    """Take the next interval between two beats of normal shape. `p_wave` is NaN if unseen."""
-    log_rr = math.log(rr_s)
-    if not rhythm.count:
-        rhythm.mean = log_rr
-        for k in range(HISTORY):
-            rhythm.log_rr[k] = log_rr
-    against = P_WAVE_UNSEEN
-    if not math.isnan(p_wave):
-        against = min(P_WAVE_WEIGHT * (max(p_wave, 0.0) - P_WAVE_EVEN), P_WAVE_MOST)
-    evidence = rhythm.evidence + _timing_evidence(rhythm, log_rr) - against
-    rhythm.evidence = min(max(evidence, 0.0), CEILING)
-    _remember(rhythm, log_rr)
+def watch_beat(rhythm: Any, rr_s: float, p_wave: float) -> None:
+    """Take a beat of normal shape, and the correlation of its P wave, which is 0 if unseen.
+
+    `rr_s` is NaN unless the beat before had the normal shape too.
+    """
+    of_timing = 0.0
+    if not math.isnan(rr_s):
+        log_rr = math.log(rr_s)
+        if not rhythm.count:
+            rhythm.mean, rhythm.evidence = log_rr, FIRST_EVIDENCE
+            for k in range(HISTORY):
+                rhythm.log_rr[k] = log_rr
+        of_timing = _timing_evidence(rhythm, log_rr)
+        _remember(rhythm, log_rr)
+    rhythm.chaos += (of_timing - rhythm.chaos) / CHAOS_BEATS
+    belief = min(max((CHAOS_TO - rhythm.chaos) / (CHAOS_TO - CHAOS_FROM), 0.0), 1.0)
+    against = P_WAVE_WEIGHT * belief * max(p_wave, 0.0) ** P_WAVE_POWER
+    rhythm.evidence = min(max(rhythm.evidence + of_timing - against, 0.0), CEILING)
 
 
 @subkernel

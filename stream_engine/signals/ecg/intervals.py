@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_engine.arrays import Codes, Floats
 from stream_engine.jit import kernel
-from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_interval
+from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_beat
 from stream_engine.signals.ecg.timing import PACE, by_timing, learn_pace, prepare_pace
 from stream_engine.signals.stage import IRREGULAR, Beats
 
@@ -20,8 +20,7 @@ def _label(states: Any, rr_s: Floats, labels: Codes) -> None:
     pace, rhythm = states[0].pace, states[0].rhythm
     for i in range(len(labels)):
         label = by_timing(pace, rr_s[i], rr_s[i + 1], 0.0)
-        if rr_s[i] > 0:
-            watch_interval(rhythm, rr_s[i], np.nan)
+        watch_beat(rhythm, rr_s[i], 0.0)
         learn_pace(pace, rr_s[i], label, True)
         labels[i] = IRREGULAR if is_irregular(rhythm) else label
 

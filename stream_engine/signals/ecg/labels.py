@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stream_engine.jit import subkernel
-from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_interval
+from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_beat
 from stream_engine.signals.ecg.outbox import BEAT, post
 from stream_engine.signals.ecg.p_waves import P_WAVES, watch_p_wave
 from stream_engine.signals.ecg.shapes import BLEND_BEATS, SAME_SHAPE, SHAPE, TEMPLATES, likeness
@@ -21,12 +21,13 @@ from stream_engine.signals.stage import ECTOPIC, IRREGULAR, MISSED, NOISY, NORMA
 
 # Distance from a template is one less the likeness, plus terms for size and for sharpness.
 SIZE_DISTANCE = 0.15
-BLUNT_DISTANCE = 14.0  # ventricular and fusion beats are wider, however like in outline
-ODD_LEAST = 0.17  # the distance tolerated in the cleanest signal,
-ODD_TIMES = 4.0  # plus this many times the subject's usual distance,
-ODD_MOST = 0.55  # up to this
-P_WAVE_LENIENCE = 1.0  # a beat behind the usual P wave may differ this much more again
-EARLY_STRICTNESS = 3.0  # and an early one this many times less
+BLUNT_DISTANCE = 11.0  # ventricular and fusion beats are wider, however like in outline
+ODD_LEAST = 0.09  # the distance tolerated in the cleanest signal,
+ODD_TIMES = 7.3  # plus this many times the subject's usual distance,
+ODD_MOST = 0.7  # up to this
+P_WAVE_LENIENCE = 1.15  # a beat behind the usual P wave may differ this much more again
+EARLY_STRICTNESS = 5.3  # and an early one this many times less
+NO_P_WAVE_STRICTNESS = 0.85  # as may one that has lost a steady P wave
 DISTANCE_GAIN = 0.08
 EARLINESS_HANDICAP = 3.0
 REPEATED_WEIGHT = 1.5  # a shape seen only once is nobody's normal
@@ -39,9 +40,10 @@ CONDUCTED = 0.6  # a shape that comes in runs, behind P waves, needs no such wai
 NOISY_PROMINENCE = 10.0  # an odd beat no clearer of the background than this may be only noise
 
 # A beat is wholly suspect if its interval falls short of its neighbours by this share:
-SUSPECT_LEAST = 0.08  # in the steadiest rhythm,
-SUSPECT_SWINGS = 1.8  # plus this many times the subject's usual swing,
-SUSPECT_MOST = 0.25  # up to this
+SUSPECT_LEAST = 0.15  # in the steadiest rhythm,
+SUSPECT_SWINGS = 3.0  # plus this many times the subject's usual swing,
+SUSPECT_MOST = 0.26  # up to this
+SUSPECT_IN_FIBRILLATION = 0.15  # at most, since any beat may then be early
 
 LABELLER = np.dtype(
     [
@@ -107,11 +109,11 @@ def _has_taken_over(beat: Any, template: Any) -> bool:
 
 
 @subkernel
-def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
+def _is_alike(beat: Any, templates: Any, suspicion: float, p_wave_loss: float) -> bool:
     """Whether the beat has a normal shape. `suspicion`, 0 to 1, is what its timing raised."""
     tolerance = min(ODD_LEAST + ODD_TIMES * beat.distance, ODD_MOST)
     tolerance *= 1 + P_WAVE_LENIENCE * max(0.0, beat.p_wave) ** 2
-    tolerance /= 1 + EARLY_STRICTNESS * suspicion
+    tolerance /= (1 + EARLY_STRICTNESS * suspicion) * (1 + NO_P_WAVE_STRICTNESS * p_wave_loss)
     if _has_taken_over(beat, templates[beat.kind]):
         beat.adopted = beat.kind
     sinus = _sinus(templates)
@@ -131,25 +133,26 @@ def _is_alike(beat: Any, templates: Any, suspicion: float) -> bool:
 @subkernel
 def _suspicion(beat: Any, next_rr_s: float) -> float:
     """How far, from 0 to 1, a beat's timing suggests a ventricular one."""
-    pace, rr_s, tolerance = beat.pace, beat.rr_s, SUSPECT_MOST
-    if not is_irregular(beat.rhythm):
-        tolerance = min(SUSPECT_LEAST + SUSPECT_SWINGS * pace.swing, SUSPECT_MOST)
+    pace, rr_s = beat.pace, beat.rr_s
+    tolerance = min(SUSPECT_LEAST + SUSPECT_SWINGS * pace.swing, SUSPECT_MOST)
     early = 1 - rr_s / pace.normal_rr_s
     rebound = early if math.isnan(next_rr_s) else 1 - rr_s / next_rr_s
     suspicion = (early + min(rebound, 2 * early + tolerance)) / 2 / tolerance
-    return float(min(suspicion, 1.0)) if suspicion > 0 else 0.0
+    most = SUSPECT_IN_FIBRILLATION if is_irregular(beat.rhythm) else 1.0
+    return float(min(suspicion, most)) if suspicion > 0 else 0.0
 
 
 @subkernel
 def _label(beat: Any, templates: Any, next_rr_s: float) -> int:
     pace, steadiness = beat.pace, max(beat.p_waves.steadiness, 0.0)
-    is_alike = _is_alike(beat, templates, _suspicion(beat, next_rr_s))
     p_wave_loss = steadiness * min(max(steadiness - beat.p_wave, 0.0), 1.0)
+    is_alike = _is_alike(beat, templates, _suspicion(beat, next_rr_s), p_wave_loss)
     label = by_timing(pace, beat.rr_s, next_rr_s, p_wave_loss)
     if not is_alike and label in (NORMAL, MISSED):
         label = NOISY if beat.prominence < NOISY_PROMINENCE else ECTOPIC
-    if is_alike and pace.was_alike and beat.rr_s > 0:
-        watch_interval(beat.rhythm, beat.rr_s, (beat.p_wave + steadiness) / 2)
+    if is_alike:
+        rr_s = beat.rr_s if pace.was_alike else np.nan
+        watch_beat(beat.rhythm, rr_s, (beat.p_wave + steadiness) / 2)
     learn_pace(pace, beat.rr_s, label, is_alike)
     return IRREGULAR if is_alike and is_irregular(beat.rhythm) else label
 

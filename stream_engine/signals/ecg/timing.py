@@ -18,30 +18,31 @@ from stream_engine.jit import subkernel
 from stream_engine.signals.stage import ECTOPIC, EXTRA, MISSED, NORMAL
 
 # Intervals are compared by the logarithm of their ratio: 0.1 is about a tenth of an interval.
-DIP_STEADY = 0.0447  # tolerated in the steadiest rhythm,
-DIP_SWINGS = 2.7  # plus this many times the subject's usual swing,
-DIP_MOST = 0.367  # up to this at 60 a minute.
-DIP_MOST_POWER = 2.55  # That limit shrinks with the interval, as sinus arrhythmia does,
-DIP_MOST_FAST = 0.122  # as far as this.
-HABIT_STRICTNESS = 4.93  # times the recent share of narrow ectopics
-P_WAVE_STRICTNESS = 0.728  # times the loss of correlation with a steady P wave
-DIP_LEAST = 0.0653  # whatever those two say
+DIP_STEADY = 0.042  # tolerated in the steadiest rhythm,
+DIP_SWINGS = 3.6  # plus this many times the subject's usual swing,
+DIP_MOST = 0.33  # up to this at 60 a minute
+DIP_MOST_POWER = 1.35  # that limit shrinks with the interval, as sinus arrhythmia does,
+DIP_MOST_FAST = 0.14  # as far as this
+HABIT_STRICTNESS = 6.0  # times the recent share of narrow ectopics
+P_WAVE_STRICTNESS = 0.8  # times the loss of correlation with a steady P wave
+DIP_LEAST = 0.041  # those two leave at least this,
+DIP_LEAST_SWINGS = 0.46  # and this many swings, or false ectopics would breed more
 
-RUN_DIPS = 1.95  # an interval this many tolerances short needs no rebound: a run may begin,
-RUN_LEAST = 0.0525  # if it is also this far under the mean,
-RUN_SPREADS = 2.56  # plus this many times the usual distance from the mean
-RUN_END_DIPS = 2.16  # a beat with a far shorter interval after it is no part of that run
+RUN_DIPS = 2.0  # an interval this many tolerances short needs no rebound: a run may begin,
+RUN_LEAST = 0.05  # if it is also this far under the mean,
+RUN_SPREADS = 1.4  # plus this many times the usual distance from the mean
+RUN_END_DIPS = 3.6  # a beat with a far shorter interval after it is no part of that run
 
 EXTRA_SUM = 1.25  # two intervals that make no more than one normal interval
-SPIKE = 0.394  # half as long again as both neighbours: a pause or an undetected beat
+SPIKE = 0.41  # half as long again as both neighbours: a pause or an undetected beat
 DOUBLE = 0.58  # nearly twice the usual interval, which needs no short neighbour
 
-FIRST_SWING = 0.0475  # tolerant, until the subject's own variation is known
-SWING_GAIN = 0.0251
-MEAN_GAIN = 0.0242
-HABIT_GAIN = 0.0275
-QUICKENING_GAIN = 0.04  # how the normal interval follows the pace while there is none,
-SLOWING_GAIN = 0.0979  # slowly enough for most runs of ectopics to end first
+FIRST_SWING = 0.035  # that of a healthy adult at rest, until the subject's own is known
+SWING_GAIN = 0.028
+MEAN_GAIN = 0.02
+HABIT_GAIN = 0.011
+QUICKENING_GAIN = 0.04  # how the normal interval follows the pace while there is none:
+SLOWING_GAIN = 0.16  # more slowly down than up, so that most runs of ectopics end first
 GAP_COUNT = 2  # the pace from before a gap weighs only as much as this many intervals
 
 PACE = np.dtype(
@@ -73,8 +74,9 @@ def toward(usual: float, value: float, gain: float) -> float:
 @subkernel
 def _tolerance(pace: Any, p_wave_loss: float) -> float:
     most = max(DIP_MOST * pace.mean_rr_s**DIP_MOST_POWER, DIP_MOST_FAST)
+    least = DIP_LEAST + DIP_LEAST_SWINGS * pace.swing
     strictness = (1 + HABIT_STRICTNESS * pace.habit) * (1 + P_WAVE_STRICTNESS * p_wave_loss)
-    return float(max(min(DIP_STEADY + DIP_SWINGS * pace.swing, most) / strictness, DIP_LEAST))
+    return float(max(min(DIP_STEADY + DIP_SWINGS * pace.swing, most) / strictness, least))
 
 
 @subkernel

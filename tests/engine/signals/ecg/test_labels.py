@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks.detection import detect, pair
 from stream_engine.signals.stage import ECTOPIC, EXTRA, IRREGULAR, MISSED, NORMAL
+from tests.engine import subjects
 from tests.engine.signals.ecg.heart import FS, beat_times, draw
 
 
@@ -91,3 +92,13 @@ def test_fibrillation_is_irregular_while_it_lasts(spread, p):
     labels = detect(draw(times, p=p, noise=0.02), FS).label
     assert np.mean(labels[100:260] == IRREGULAR) > 0.8
     assert (labels[:60] == NORMAL).all() and (labels[290:] == NORMAL).all()
+
+
+@pytest.mark.parametrize(("rsa_ms", "inflow_gain"), [(30, 1), (60, 2), (90, 1)])
+def test_sinus_arrhythmia_needs_no_p_wave_to_be_kept(rsa_ms, inflow_gain):
+    labels = []
+    for seed, rate in enumerate([6, 12, 15, 18, 24]):
+        heart = subjects.simulated(seed, rate=rate, rsa_ms=rsa_ms, inflow_gain=inflow_gain)
+        ecg = heart.chunks()[0]
+        labels.extend(detect(ecg.samples, ecg.fs).label)
+    assert np.mean(np.equal(labels, NORMAL)) > 0.99
