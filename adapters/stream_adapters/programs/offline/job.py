@@ -21,6 +21,7 @@ from stream_adapters.files.reader import blaming
 from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
 from stream_adapters.programs.offline.marking import checked_marks
+from stream_adapters.programs.report import reader_of
 from stream_adapters.results.store import Header, Results, Store, has_store
 from stream_adapters.results.store.folder import REPORT_FILE, SUMMARY_FILE
 from stream_adapters.results.store.layout import changed_settings
@@ -215,6 +216,7 @@ def run_job(job: Job, advance: Progress = None) -> Outcome:
     """Do whatever the job still needs. `advance` is told the share of the recording done."""
     fingerprint = _fingerprint(job)
     earlier = _finished_earlier(job, fingerprint)
+    read = None
     if earlier and earlier.version != __version__:
         _check_settings(job, earlier, job.settings)
         remarks = [
@@ -223,6 +225,7 @@ def run_job(job: Job, advance: Progress = None) -> Outcome:
         ]
     else:
         recording, settings = _open(job)
+        read = reader_of(recording)
         remarks = [*recording.notes, *recording.remarks, *_advice(job, recording, settings)]
         if earlier:
             _check_settings(job, earlier, settings)
@@ -234,4 +237,4 @@ def run_job(job: Job, advance: Progress = None) -> Outcome:
     if report.exists() and summary_file.exists():  # the report is written last of all
         return Outcome(json.loads(summary_file.read_bytes()), report, remarks, was_done=True)
     summary = export_tables(job.folder, but=() if earlier else LONG)
-    return Outcome(summary, write_report(job.folder, summary), remarks, earlier is not None)
+    return Outcome(summary, write_report(job.folder, summary, read), remarks, earlier is not None)
