@@ -61,7 +61,8 @@ class Browser:
     def _next(self):
         while b"\0" not in self._unread:
             assert select.select([self._hear], [], [], TIMEOUT_S)[0], "Chromium does not answer"
-            assert (heard := os.read(self._hear, 1 << 20)), "Chromium has ended"
+            heard = os.read(self._hear, 1 << 20)
+            assert heard, "Chromium has ended"
             self._unread += heard
         text, _, self._unread = self._unread.partition(b"\0")
         return json.loads(text)

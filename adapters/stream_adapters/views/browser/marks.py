@@ -12,7 +12,7 @@ from stream_adapters.results.store.folder import replacing, storage_errors
 from stream_adapters.views.browser.traces import Json
 from stream_engine.errors import InputError
 from stream_engine.events import Mark
-from stream_engine.marks import BAD, ENDS, Timetable
+from stream_engine.marks import ENDS, Timetable
 from stream_engine.settings import ConditionSettings
 
 MARKS_FILE = "edited_marks.tsv"  # BIDS would count the times of an _events.tsv from a first volume
@@ -98,13 +98,15 @@ class MarkBook:
     def shown(self) -> Json:
         timetable, analysed = Timetable(self.settings, self.marks), set(self._analysed)
         bad = [(begin, min(end, self._duration_s)) for begin, end in timetable.bad]
+        labels, conditions = {m.label for m in analysed}, timetable.conditions(self._duration_s)
         return {
             "marks": [
                 {"t": m.t, "duration_s": m.duration_s, "label": m.label, "new": m not in analysed}
                 for m in self.marks
             ],
-            "conditions": list(timetable.conditions(self._duration_s).items()),
-            BAD: bad,
+            # New labels go last, so that the others keep their colours.
+            "conditions": sorted(conditions.items(), key=lambda item: item[0] not in labels),
+            "bad": bad,
             "edited": self.is_edited,
             "file": str(self.path),
         }

@@ -4,7 +4,7 @@ The store is not held open, since a reader would keep a live run's journal from 
 """
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cached_property
 from itertools import groupby, pairwise
 from operator import itemgetter
@@ -30,7 +30,7 @@ FITS = ("all", "ins", "exp")
 BANDS = ("hf", "lf", "breath")
 COLUMNS_A_BEAT = 8  # with less room, the marks of normal beats would hide the ECG
 COLUMNS_A_BREATH = 6
-COLUMNS_A_MARKER = 4
+COLUMNS_A_MARKER = 6
 COLUMNS_A_MEAN = 3
 ONE_RUN_S = 3.0  # rejected beats this close together are one stop for the eye
 
@@ -44,15 +44,25 @@ def _columns(results: Results, table: str, *expressions: str) -> Floats:
     return np.ascontiguousarray(np.concatenate(pages).T)
 
 
-def _why_withheld(results: Results, hop_s: float) -> list[tuple[float, float, str]]:
-    """The stretches in which no window gave a coherence."""
-    sql = "SELECT t, CASE all_status WHEN 'withheld' THEN all_reasons END FROM rolling ORDER BY t"
+def _doubts(results: Results) -> list[tuple[float, float, str, bool]]:
+    """Stretches of windows that are not all 'ok': why, and whether ALL itself is withheld."""
+    hop_s = results.header.settings.rolling.hop_s
+    verdicts = ", ".join(f"{fit}_status, {fit}_reasons" for fit in FITS)
+    rows = results.query(f"SELECT t, {verdicts} FROM rolling ORDER BY t")
     stretches = []
-    for reasons, rows in groupby(results.query(sql), key=itemgetter(1)):
-        if reasons:
-            times = [t for t, _ in rows]
-            text = "; ".join(REASONS.get(code, code) for code in reasons.split(";"))
-            stretches.append((times[0] - hop_s, times[-1], text))
+    for verdict, run in groupby(rows, key=itemgetter(slice(1, None))):
+        fits = defaultdict(list)
+        for fit, status, reasons in zip(FITS, verdict[::2], verdict[1::2], strict=True):
+            if status != "ok":
+                why = "; ".join(REASONS.get(code, code) for code in reasons.split(";"))
+                fits[f"{status}: {why}"].append(fit.upper())
+        if fits:
+            times = [row[0] for row in run]
+            text = ". ".join(
+                why if len(names) == len(FITS) else f"{' and '.join(names)} {why}"
+                for why, names in fits.items()
+            )
+            stretches.append((times[0] - hop_s, times[-1], text, verdict[0] == "withheld"))
     return stretches
 
 
@@ -79,7 +89,7 @@ class Stored:
         ]
         self._window_t, *coherences = _columns(results, "rolling", "t", *names)
         self._coherences = dict(zip(names, coherences, strict=True))
-        self._withheld = _why_withheld(results, self.header.settings.rolling.hop_s)
+        self._doubts = _doubts(results)
         self._episodes = sorted(episodes(results), key=lambda episode: episode.notice.t)
         self._flow_blocks = results.query("SELECT t, samples FROM flow ORDER BY t").fetchall()
 
@@ -109,17 +119,18 @@ class Stored:
             "beats": len(self._t),
             "rejected_beats": int(np.sum(self._labels != NORMAL)),
             "overview": mean_line(self._nn.t, self._nn.low, whole, LONGEST_INTERVAL_S),
-            "withheld": self._withheld,
+            "doubts": self._doubts,
             "episodes": [
                 {
                     "t": e.notice.t,
                     "duration_s": e.duration_s or 0.0,
-                    "text": e.notice.message,
+                    # An apnoea's notice tells only how long it had lasted by then.
+                    "text": "Apnoea" if e.name == "apnoea" else e.notice.message,
                     "name": e.name,
                     "channel": e.notice.channel,
                 }
                 for e in self._episodes
-                if e.notice.level != "info"
+                if e.notice.level != "info" or e.duration_s
             ],
             "rejected": self._rejected_runs(),
         }
@@ -157,7 +168,7 @@ class Stored:
         }
 
     def _beats(self, window: Window) -> Json:
-        """Every beat where there is room, and else some of those whose intervals do not count."""
+        """Every beat where there is room, and else as many rejected ones as fit."""
         part = window.within(self._t)
         shown: Any = np.arange(len(self._t))[part]
         is_all = len(shown) * COLUMNS_A_BEAT <= window.columns

@@ -33,7 +33,10 @@ class Window(NamedTuple):
 
 def column_starts(t: Floats, step_s: float) -> NDArray[np.intp]:
     """The index of the first of the sorted times in each column that has any."""
-    return np.flatnonzero(np.diff(np.floor(t / step_s), prepend=-np.inf))
+    if len(t) and t[-1] - t[0] < step_s * len(t):  # fewer columns than times: look those up
+        edges = np.arange(t[0] // step_s + 1, t[-1] // step_s + 1) * step_s
+        return np.unique(np.append(0, np.searchsorted(t[:-1], edges)))
+    return np.flatnonzero(np.diff(t // step_s, prepend=-np.inf))
 
 
 def listed(values: Floats) -> list[float | None]:
@@ -81,19 +84,22 @@ class Trace:
         return cut.thinned(window.step_s)
 
     def line(self) -> Json:
-        """The points of a line through both extremes of each column, with null at each gap."""
+        """Points with null at each gap. If thinned, they run round each stretch between gaps."""
+        gaps = np.flatnonzero(np.diff(self.t) > self.gap_s) + 1
         t, y = self.t, self.low
         if self.is_thinned:
-            middle = self.low + self.high
-            falls = np.diff(middle, append=middle[-1:]) < 0
-            y = np.where(falls, [self.high, self.low], [self.low, self.high]).T.ravel()
-            t = np.repeat(t, 2)
-        gaps = np.flatnonzero(np.diff(t) > self.gap_s) + 1
-        return {
-            "x": np.insert(t, gaps, t[gaps - 1]).round(TIME_DECIMALS).tolist(),
-            "y": listed(np.insert(y, gaps, np.nan)),
-            "thinned": self.is_thinned,
-        }
+            stretch = np.searchsorted(gaps, np.arange(len(t)), side="right")
+            there_and_back = np.argsort(np.append(stretch, stretch[::-1]), kind="stable")
+            t, y = np.append(t, t[::-1]), np.append(self.high, self.low[::-1])
+            t, y, gaps = t[there_and_back], y[there_and_back], 2 * gaps
+        return _broken(t, y, gaps) | {"thinned": self.is_thinned}
+
+
+def _broken(t: Floats, y: Floats, gaps: NDArray[np.intp]) -> Json:
+    return {
+        "x": np.insert(t, gaps, t[gaps - 1]).round(TIME_DECIMALS).tolist(),
+        "y": listed(np.insert(y, gaps, np.nan)),
+    }
 
 
 def mean_line(t: Floats, values: Floats, window: Window, gap_s: float) -> Json:
@@ -107,7 +113,4 @@ def mean_line(t: Floats, values: Floats, window: Window, gap_s: float) -> Json:
         values = np.where(2 * known >= rows, sums / np.maximum(known, 1), np.nan)
         t = np.add.reduceat(t, starts) / rows
     gaps = np.flatnonzero(np.diff(t) > gap_s + 2 * window.step_s) + 1
-    return {
-        "x": np.insert(t, gaps, t[gaps - 1]).round(3).tolist(),
-        "y": listed(np.insert(values, gaps, np.nan).round(4)),
-    }
+    return _broken(t, values.round(4), gaps)

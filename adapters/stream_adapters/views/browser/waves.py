@@ -19,6 +19,7 @@ from stream_engine.events import CHANNELS, Channel, Chunk
 FINEST_OUTLINE_S = 0.25
 MOST_OUTLINE_POINTS = 400_000  # 10 MB for each channel, and more than a day at the finest
 JOINED_PERIODS = 1.5  # samples further apart have a gap between them
+PATIENCE_S = 0.5  # an outline that is done by then spares the page a second drawing
 EDGE_S = 0.5  # read beyond a window, so that the slowest signal's line reaches its edges
 
 
@@ -32,7 +33,7 @@ class Signals:
 def _traces(chunks: Iterable[Chunk], step_s: float) -> Iterable[tuple[Channel, Trace]]:
     for chunk in chunks:
         if chunk.channel in CHANNELS:
-            t = chunk.t + np.arange(len(chunk.samples)) / chunk.fs
+            t = chunk.t + np.arange(len(chunk.samples), dtype=float) * (1 / chunk.fs)
             trace = Trace.of(t, chunk.samples, JOINED_PERIODS / chunk.fs)
             yield chunk.channel, trace.thinned(step_s)
 
@@ -65,9 +66,12 @@ class Waves:
 
     def seen_in(self, window: Window) -> Json:
         """`pending` says that asking again will give more."""
+        is_close = window.step_s < self._step_s
+        if not (is_close and self._signals):
+            self._reader.join(PATIENCE_S)
         pending, signals, problem = self._reader.is_alive(), self._signals, self.problem
         parts: Mapping[Channel, list[Trace]] = self._outline
-        if signals and window.step_s < self._step_s:
+        if signals and is_close:
             pending, parts = False, defaultdict(list)
             try:
                 chunks = signals.read(window.begin - EDGE_S, window.end + EDGE_S)

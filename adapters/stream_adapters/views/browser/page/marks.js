@@ -10,7 +10,7 @@ const POLL_MS = 500;
 export class MarksPanel {
   /** `page` is told when the marks or the chosen stretch have changed, and where to go. */
   constructor(marks, clock, page) {
-    Object.assign(this, { clock, page, stretch: null });
+    Object.assign(this, { clock, page, stretch: null, from: 0 });
     $("naming").onsubmit = (event) => (event.preventDefault(), this.add($("label").value));
     $("bad").onclick = () => this.add("bad");
     $("cancel").onclick = () => this.choose(null);
@@ -34,6 +34,7 @@ export class MarksPanel {
   take(marks) {
     const { run, command, edited, file } = (this.marks = marks);
     $("labels").replaceChildren(...marks.conditions.map(([label]) => new Option(label)));
+    this.list(this.from);
     $("offer").hidden = !edited;
     $("file").textContent = file.split(/[\\/]/).at(-1);
     $("file").title = file;
@@ -54,10 +55,7 @@ export class MarksPanel {
     this.stretch = stretch;
     $("naming").hidden = !stretch;
     tell("refusal", null);
-    if (stretch) {
-      const [from, to] = stretch, step_s = to - from < 60 ? 0.1 : 1;
-      $("stretch").textContent = `${this.clock.text(from, step_s)} to ${this.clock.text(to, step_s)}, ${lengthText(to - from)}`;
-    }
+    if (stretch) $("stretch").textContent = this.clock.stretch(...stretch);
     this.page.stretchChanged();
   }
 
@@ -68,6 +66,7 @@ export class MarksPanel {
 
   /** List the marks, or if they are many, those from a time on. */
   list(from) {
+    this.from = from;
     const { marks } = this.marks;
     const next = marks.findIndex((mark) => mark.t + (mark.duration_s ?? 0) >= from);
     const first = Math.max(0, Math.min(next < 0 ? Infinity : next - 1, marks.length - MOST_LISTED));

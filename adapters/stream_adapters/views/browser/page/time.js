@@ -48,6 +48,12 @@ export class Clock {
     return (this.duration_s > 3600 ? `${hours}:${two(minutes)}` : minutes + 60 * hours) + seconds;
   }
 
+  stretch(from, to) {
+    const step_s = Math.min(1, (to - from) / 20);
+    const [first, last] = [from, to].map((t) => (this.byClock ? `${this.date(t)} ` : ""));
+    return `${first}${this.text(from, step_s)} to ${last === first ? "" : last}${this.text(to, step_s)}, ${lengthText(to - from)}`;
+  }
+
   /** Round moments for an axis, which go on beyond its ends for when it is dragged. */
   ticks(from, to, count) {
     const least = (to - from) / count;

@@ -1,14 +1,15 @@
 // The page: which stretch is on the screen, and every way of changing that.
 
-import { MARGIN, mainFigure, overviewFigure } from "./figure.js";
+import { CONFIG, MARGIN, WIDE_S, episodeText, mainFigure, overviewFigure } from "./figure.js";
 import { MarksPanel } from "./marks.js";
 import { $, ask, clamp, tell } from "./shared.js";
 import { Clock, lengthText } from "./time.js";
 
 const SHORTEST_S = 0.02;
 const BEYOND = 0.4; // of the stretch is fetched on each side, to be there when it is dragged
-const PENDING_MS = 250;
+const MOST_COLUMNS = 8000;
 const LEAST_DRAG_PX = 4;
+const DOUBLING_PX = 240, LINE_PX = 40; // two notches of the wheel halve the stretch
 
 const [about, firstMarks] = await Promise.all([ask("about"), ask("marks")]).catch((error) => {
   tell("problem", error.message);
@@ -21,7 +22,7 @@ const panel = new MarksPanel(firstMarks, clock, {
   stretchChanged: () => placeSelection(panel.stretch),
   showMark: (t, duration_s) => showAround(t, duration_s ?? 0, duration_s ? 0 : view.span),
 });
-let isStale = false, isFetching = false, isDragged = false;
+let isStale = false, isFetching = false, isDragged = false, drags = 0;
 
 // Drawing
 
@@ -39,12 +40,13 @@ async function refresh() {
   try {
     while (isStale && !isDragged) {
       isStale = false;
-      const shown = { ...view, width: plotWidth(), band: $("band").value };
+      const dragsBefore = drags, shown = { ...view, width: plotWidth(), band: $("band").value };
       const from = Math.max(view.from - BEYOND * view.span, 0), to = Math.min(view.to + BEYOND * view.span, about.duration_s);
-      const columns = Math.min(8000, Math.round((shown.width * (to - from)) / view.span));
+      const column_s = (view.span / shown.width) * (view.span > WIDE_S ? 2 : 1);
+      const columns = Math.min(MOST_COLUMNS, Math.round((to - from) / column_s));
       const seen = await ask(`window?${new URLSearchParams({ from, to, columns, band: shown.band })}`);
-      if (!isDragged) await draw(seen, shown);
-      if (seen.pending) setTimeout(refresh, PENDING_MS);
+      if (!isDragged && drags === dragsBefore) await draw(seen, shown);
+      isStale ||= seen.pending;
     }
   } catch (error) {
     tell("problem", error.message);
@@ -58,9 +60,7 @@ async function draw(seen, shown) {
   const height = $("stage").clientHeight - MARGIN.t - MARGIN.b;
   const ticks = clock.ticks(shown.from, shown.to, Math.ceil(shown.width / 100));
   await Plotly.react($("plot"), mainFigure(about, seen, panel.marks, { ...shown, height }, ticks));
-  const day = clock.byClock ? `${clock.date(shown.from)}  ` : "", step_s = Math.min(1, shown.span / 10);
-  $("range").textContent = (seen.pending ? "Reading the signals…  " : "")
-    + `${day}${clock.text(shown.from, step_s)} to ${clock.text(shown.to, step_s)}, ${lengthText(shown.span)}`;
+  $("range").textContent = (seen.pending ? "Reading the signals… " : "") + clock.stretch(shown.from, shown.to);
   panel.list(shown.from);
   placeSelection(panel.stretch);
   history.replaceState(null, "", `#${+shown.from.toFixed(3)}-${+shown.to.toFixed(3)}`);
@@ -105,11 +105,10 @@ function stepper(id, stops, name, least_s) {
     const goesOn = at >= 0 && view.focus === left && isOnScreen(stops[at].t + stops[at].duration_s / 2);
     const next = goesOn ? at + by : by > 0 ? stops.findIndex(({ t }) => t >= view.from) : stops.findLastIndex(({ t }) => t <= view.to);
     if (!stops[next]) return void ($("status").textContent = `There is no ${by > 0 ? "later" : "earlier"} ${name.toLowerCase()}.`);
-    const { t, duration_s, text } = stops[(at = next)];
+    const { t, duration_s } = stops[(at = next)];
     showAround(t, duration_s, least_s);
     left = view.focus;
-    const lasted = duration_s ? `, for ${lengthText(duration_s)}` : "";
-    $("status").textContent = `${name} ${at + 1} of ${stops.length}, at ${clock.text(t)}${lasted}: ${text}`;
+    $("status").textContent = `${name} ${at + 1} of ${stops.length}, at ${clock.text(t)}: ${episodeText(stops[at])}`;
   };
   [...$(id).children].forEach((button, index) => {
     button.disabled = !stops.length;
@@ -125,6 +124,13 @@ for (const button of $("spans").children) {
   button.hidden = isFinite(button.dataset.span) && button.dataset.span >= about.duration_s;
   button.onclick = () => zoom(+button.dataset.span);
 }
+$("stage").addEventListener("wheel", (event) => {
+  event.preventDefault();
+  const [aside, down] = [event.deltaX, event.deltaY].map((delta) => delta * (event.deltaMode ? LINE_PX : 1));
+  if (Math.abs(aside) > Math.abs(down)) return show(middle() + (aside / plotWidth()) * view.span, view.span);
+  const t = timeAt(event), span = clamp(view.span * 2 ** (down / DOUBLING_PX), SHORTEST_S, about.duration_s);
+  show(t + ((middle() - t) * span) / view.span, span);
+}, { passive: false });
 $("overview").onpointerdown = $("overview").onpointermove = (event) => {
   if (event.type === "pointerdown") $("overview").setPointerCapture(event.pointerId);
   if (!$("overview").hasPointerCapture(event.pointerId)) return;
@@ -133,6 +139,7 @@ $("overview").onpointerdown = $("overview").onpointermove = (event) => {
 };
 $("goto").onchange = () => {
   const t = clock.parse($("goto").value, middle());
+  $("goto").blur();
   if (t >= 0 && t <= about.duration_s) showAround(t, 0, Math.min(view.span, 300));
   else $("status").textContent = "Type a time within the recording, as the axis writes it or in seconds.";
 };
@@ -159,13 +166,15 @@ $("stage").onpointermove = (event) => {
   $("cursor").hidden = false;
   $("cursor").style.left = `${pixelOf(t)}px`;
   $("cursor").firstChild.textContent = clock.text(t, Math.min(1, view.span / 300));
+  const here = [...about.episodes.map((e) => [e.t, e.t + e.duration_s, episodeText(e)]), ...about.doubts];
+  tell("here", here.filter(([from, to]) => from <= t && t < to).map(([, , text]) => text).join("\n"));
   if (anchor) placeSelection(dragged(event));
 };
 $("stage").onpointerup = $("stage").onpointercancel = (event) => {
   if (anchor) panel.choose(Math.abs(event.clientX - anchor.x) >= LEAST_DRAG_PX ? dragged(event) : null);
   anchor = null;
 };
-$("stage").onpointerleave = () => ($("cursor").hidden = true);
+$("stage").onpointerleave = () => ($("cursor").hidden = $("here").hidden = true);
 
 // Keys
 
@@ -211,13 +220,20 @@ $("goto").placeholder = about.duration_s > 3600 ? "Go to h:mm" : "Go to time";
 $("status").textContent =
   `${count(about.beats, "beat")}, ${about.rejected_beats.toLocaleString("en")} of them rejected. ${count(about.episodes.length, "warning")}.`;
 
-await Plotly.newPlot($("plot"), [], { xaxis: { visible: false }, yaxis: { visible: false } }, { displayModeBar: false });
+await Plotly.newPlot($("plot"), [], { xaxis: { visible: false }, yaxis: { visible: false } }, CONFIG);
 $("plot").on("plotly_relayouting", () => (isDragged = true));
 $("plot").on("plotly_relayout", () => {
   const [from, to] = $("plot").layout.xaxis.range;
   isDragged = false;
+  drags += 1;
   show((from + to) / 2, to - from);
 });
 showAddressed();
 window.onhashchange = showAddressed;
-new ResizeObserver(() => (refresh(), drawOverview())).observe($("stage"));
+drawOverview();
+new ResizeObserver(([{ contentRect: { width, height } }]) => {
+  const drawn = $("plot").layout;
+  if (!drawn.width || Math.abs(drawn.width - width) + Math.abs(drawn.height - height) < 2) return;
+  refresh();
+  drawOverview();
+}).observe($("stage"));
