@@ -88,13 +88,14 @@ def _recorded(folder: Path, header: Header, named: list[RecordingFiles]) -> Orig
 
 def _unrecorded_flags(header: Header, fingerprint: dict[str, Any]) -> dict[str, Any]:
     """Release 0.1.0 kept only the flags that were given, and a description of each channel."""
-    found = {
-        role: re.sub(r", [\d.e+]+ Hz(, .*)?$", "", header.channels.get(role, LEAVE_OUT))
-        for role in CHANNELS
-    }
-    given = {key: value for key, value in fingerprint.items() if key != "content"}
+    flags = {key: fingerprint.get(key) for key in ("rate", "start")}
+    for role in CHANNELS:
+        name = re.sub(r", [\d.e+]+ Hz(, .*)?$", "", header.channels.get(role, LEAVE_OUT))
+        given = fingerprint.get(role, "")
+        is_index = given.isdecimal() and not name.endswith(given)  # labels may be alike
+        flags[role] = f"#{given}" if is_index else name
     settings = header.settings
-    return found | given | {"resp_kind": settings.resp.kind, "timezone": settings.timezone}
+    return flags | {"resp_kind": settings.resp.kind, "timezone": settings.timezone}
 
 
 def _nearby(paths: list[Path], folder: Path) -> Iterator[RecordingFiles]:

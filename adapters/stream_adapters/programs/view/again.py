@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from stream_adapters.programs.reopen import Origin
-from stream_adapters.results.store import has_store
+from stream_adapters.results.store import Header, has_store
 from stream_adapters.results.store.folder import replacing
 from stream_adapters.results.store.layout import flat_settings
 from stream_engine.settings import Settings
@@ -60,14 +60,15 @@ def _reading_flags(origin: Origin) -> Iterator[str]:
         yield from ("--start", datetime.fromtimestamp(reading.start, UTC).isoformat())
 
 
-def _setting_flags(settings: Settings, config: Path) -> Iterator[str]:
+def _setting_flags(header: Header, config: Path) -> Iterator[str]:
     """The settings that have no flag are written to `config`."""
+    settings = header.settings
     yield from ("--timezone", settings.timezone)
     defaults = flat_settings(Settings())
     changed: dict[str, Any] = {
         key: value
         for key, value in flat_settings(settings).items()
-        if value != defaults[key] and key not in ("timezone", "resp.kind")
+        if value != defaults[key] and key not in ("timezone", "resp.kind", *header.unknown_settings)
     }
     if "rolling.order" in changed:  # or else the order would choose the lowest one too
         changed["rolling.min_order"] = int(settings.rolling.min_order)
@@ -84,9 +85,9 @@ def _setting_flags(settings: Settings, config: Path) -> Iterator[str]:
         yield from ("--config", str(config))
 
 
-def arguments(origin: Origin, settings: Settings, marks: Path, out: Path) -> list[str]:
+def arguments(origin: Origin, header: Header, marks: Path, out: Path) -> list[str]:
     """What follows `cardioresp` in the command."""
-    flags = _setting_flags(settings, marks.with_name(SETTINGS_FILE))
+    flags = _setting_flags(header, marks.with_name(SETTINGS_FILE))
     return ["analyze", *_reading_flags(origin), *flags, "--marks", str(marks), "--out", str(out)]
 
 

@@ -145,8 +145,9 @@ class Visit:
     def _arguments(self, out: Path) -> list[str] | None:
         if not (self._origin and self._book.is_edited):
             return None
-        settings = replace(self._stored.header.settings, conditions=self._book.settings)
-        return again.arguments(self._origin, settings, self._book.path, out)
+        header = self._stored.header
+        settings = replace(header.settings, conditions=self._book.settings)
+        return again.arguments(self._origin, replace(header, settings=settings), self._book.path, out)
 
     def _analyse(self, _: Json) -> None:
         out = again.new_folder(self._folder)

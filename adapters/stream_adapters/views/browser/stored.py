@@ -32,6 +32,7 @@ COLUMNS_A_BEAT = 8  # with less room, the marks of normal beats would hide the E
 COLUMNS_A_BREATH = 6
 COLUMNS_A_MARKER = 6
 COLUMNS_A_MEAN = 3
+LATE_S = 30.0  # results that begin later are of a part of the recording
 ONE_RUN_S = 3.0  # rejected beats this close together are one stop for the eye
 
 
@@ -108,12 +109,15 @@ class Stored:
         """What does not depend on the window."""
         header, settings = self.header, self.header.settings
         whole = Window(0.0, self.duration_s, 600)
+        gaps = (episode.notice.t for episode in self._episodes if episode.name == "gap")
+        first_s = min((*self._t[:1], *self._breaths[0, :1], *gaps), default=0.0)
         return {
             "subject": header.subject,
             "source": header.source,
             "start": header.start,
             "timezone": settings.timezone,
             "duration_s": self.duration_s,
+            "begin_s": float(first_s) if first_s > LATE_S else 0.0,
             "window_s": settings.rolling.window_s,
             "inverted": settings.resp.invert,
             "beats": len(self._t),

@@ -204,7 +204,7 @@ document.onkeydown = (event) => {
 function showAddressed() {
   const [from, to] = location.hash.slice(1).split("-").map(Number);
   if (to > from) show((from + to) / 2, to - from);
-  else show(0, Infinity);
+  else show((about.begin_s + about.duration_s) / 2, about.duration_s - about.begin_s);
 }
 
 const count = (number, thing) => `${number.toLocaleString("en")} ${thing}${number === 1 ? "" : "s"}`;
