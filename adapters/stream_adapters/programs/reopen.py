@@ -59,15 +59,16 @@ def find_origin(folder: Path, header: Header, moved: Sequence[Path] = ()) -> Ori
         return _recorded(folder, header, named)
     fingerprint = json.loads(header.fingerprint)
     if header.recording is None:
-        places, flags = [[Path(header.source)]], _unrecorded_flags(header, fingerprint)
+        parts = [RecordingFiles("text", (Path(header.source),))]  # only its name is known
+        flags = _unrecorded_flags(header, fingerprint)
     else:
         recipe = json.loads(header.recording)
-        places = [[Path(path) for path in part["paths"]] for part in recipe["files"]]
+        parts = [RecordingFiles(p["form"], tuple(map(Path, p["paths"]))) for p in recipe["files"]]
         flags = recipe["flags"]
     checksums = fingerprint["content"], *fingerprint.get("others", ())
     files, *others = (
-        _with_content(checksum, paths, folder, named)
-        for checksum, paths in zip(checksums, places, strict=True)
+        _with_content(checksum, was, folder, named)
+        for checksum, was in zip(checksums, parts, strict=True)
     )
     return Origin(files, Reading(others=tuple(others), **flags))
 
@@ -98,18 +99,21 @@ def _unrecorded_flags(header: Header, fingerprint: dict[str, Any]) -> dict[str, 
     return flags | {"resp_kind": settings.resp.kind, "timezone": settings.timezone}
 
 
-def _nearby(paths: list[Path], folder: Path) -> Iterator[RecordingFiles]:
-    """What lies where the files were, or under their names near the results."""
-    for place in (None, folder, folder.parent, folder.parent.parent, Path.cwd()):
-        there = [place / path.name if place else path.absolute() for path in paths]
+def _nearby(was: RecordingFiles, folder: Path) -> Iterator[RecordingFiles]:
+    """The files where they were, and whatever has their name near the results."""
+    with suppress(OSError):
+        if was.path.is_absolute() and was.paths[0].exists():
+            yield was
+    for place in (folder, folder.parent, folder.parent.parent, Path.cwd()):
         with suppress(InputError, OSError):
-            yield from find_recordings(path for path in there if path.exists())
+            if (place / was.path.name).exists():
+                yield from find_recordings([place / was.path.name])
 
 
 def _with_content(
-    checksum: str, paths: list[Path], folder: Path, named: list[RecordingFiles]
+    checksum: str, was: RecordingFiles, folder: Path, named: list[RecordingFiles]
 ) -> RecordingFiles:
-    nearby = list(_nearby(paths, folder))
+    nearby = list(_nearby(was, folder))
     for files in dict.fromkeys([*named, *nearby]):
         with suppress(OSError):
             size = sum(path.stat().st_size for path in files.paths)
@@ -117,12 +121,12 @@ def _with_content(
                 return files
     if named:
         raise InputError(
-            f"nothing that was named has the content that {paths[0].name} had when it was analysed"
+            f"nothing that was named has the content that {was.path.name} had when it was analysed"
         )
-    if nearby:
-        raise InputError(f"{nearby[0].path} has changed since it was analysed")
-    if paths[0].is_absolute():
-        raise InputError(f"the recording is no longer at {paths[0]}")
+    if was in nearby:
+        raise InputError(f"{was.path} has changed since it was analysed")
+    if was.path.is_absolute():
+        raise InputError(f"the recording is no longer at {was.path}")
     raise InputError(
-        f"these results are from release 0.1.0, which did not note where {paths[0]} is"
+        f"these results are from release 0.1.0, which did not note where {was.path} is"
     )

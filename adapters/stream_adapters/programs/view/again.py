@@ -12,6 +12,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from stream_adapters.files import find_recordings
 from stream_adapters.programs.reopen import Origin
 from stream_adapters.results.store import Header, has_store
 from stream_adapters.results.store.folder import replacing
@@ -50,7 +51,8 @@ def new_folder(folder: Path) -> Path:
 
 def _reading_flags(origin: Origin) -> Iterator[str]:
     files, reading = origin.files, origin.reading
-    yield from map(str, files.paths if files.form == "recorded" else [files.path])
+    has_company = files.form == "recorded" and find_recordings([files.path]) != [files]
+    yield from map(str, files.paths if has_company else [files.path])
     for other in reading.others:
         yield from ("--with", str(other.path))
     for name, flag in _READING_FLAGS.items():

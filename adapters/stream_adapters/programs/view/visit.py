@@ -147,7 +147,9 @@ class Visit:
             return None
         header = self._stored.header
         settings = replace(header.settings, conditions=self._book.settings)
-        return again.arguments(self._origin, replace(header, settings=settings), self._book.path, out)
+        return again.arguments(
+            self._origin, replace(header, settings=settings), self._book.path, out
+        )
 
     def _analyse(self, _: Json) -> None:
         out = again.new_folder(self._folder)

@@ -92,7 +92,9 @@ class Stored:
         self._coherences = dict(zip(names, coherences, strict=True))
         self._doubts = _doubts(results)
         self._episodes = sorted(episodes(results), key=lambda episode: episode.notice.t)
-        self._flow_blocks = results.query("SELECT t, samples FROM flow ORDER BY t").fetchall()
+        self._flow_blocks = results.query(
+            "SELECT t, samples FROM flow WHERE samples != '[]' ORDER BY t"
+        ).fetchall()
 
     @cached_property
     def flow(self) -> Trace:
@@ -120,6 +122,8 @@ class Stored:
             "begin_s": float(first_s) if first_s > LATE_S else 0.0,
             "window_s": settings.rolling.window_s,
             "inverted": settings.resp.invert,
+            "derived": settings.resp.kind == "ecg",
+            "has_breathing": bool(self._breaths.size or self._flow_blocks),
             "beats": len(self._t),
             "rejected_beats": int(np.sum(self._labels != NORMAL)),
             "overview": mean_line(self._nn.t, self._nn.low, whole, LONGEST_INTERVAL_S),

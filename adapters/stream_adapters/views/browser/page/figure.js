@@ -129,6 +129,7 @@ function beatMarks(beats, isShown, yOf, more) {
 }
 
 function ecgPanel(about, { signals: { ecg }, beats }, view) {
+  if (!ecg && !about.beats) return null;
   const range = ecg ? rangeOf([ecg], view, 0.38) : [0, 1];
   const top = () => range[1] - (ecg ? 0.18 : 0.7) * (range[1] - range[0]);
   const isNormal = (i) => beats.label[i] === "normal";
@@ -150,10 +151,11 @@ function ecgPanel(about, { signals: { ecg }, beats }, view) {
 }
 
 function respPanel(about, { signals: { resp }, flow, breaths }, view) {
+  if (!resp && !about.has_breathing) return null;
   const signal = resp ?? flow ?? { x: [], y: [] }, range = rangeOf([signal], view);
   const notes = resp
     ? [plain(resp.title), about.inverted && "inspiration goes down"]
-    : [signal.x.length && "the flow that was analysed, at 4 Hz"];
+    : [signal.x.length && (about.derived ? "derived from the ECG" : "the flow that was analysed, at 4 Hz")];
   const phases = breaths?.length ? [key(INS, "■ inspiration"), key(EXP, "■ expiration")] : [];
   return {
     title: heading("Respiration", ...notes, ...phases, ...episodeKeys(about, "resp", view)),
@@ -181,7 +183,8 @@ function pressurePanel(about, { signals: { pressure }, systoles }, view) {
   };
 }
 
-function rrPanel(_, { rr, beats }, view) {
+function rrPanel(about, { rr, beats }, view) {
+  if (!about.beats) return null;
   const isLeftOut = (i) => view.span <= WIDE_S && !beats.counts[i] && beats.rr_ms[i] !== null;
   const leftOut = { x: beats.t, y: beats.rr_ms };
   const range = rangeOf(rr.x.length > 4 ? [rr] : [rr, leftOut], view, 0.16);
