@@ -26,7 +26,7 @@ from stream_engine.analyses.common import Later, reported
 from stream_engine.analyses.phase_fits import ANY_PHASE, PhaseFit
 from stream_engine.analyses.survey import LEAST_SHIFT_S, Survey, drifted
 from stream_engine.analyses.window import Signals, Window
-from stream_engine.arrays import Floats, Ints
+from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.models.closed_loop import phase_rows
 from stream_engine.models.coupling import BACKWARD, COHERENCE
 from stream_engine.models.hearts import on_grid, surrogate_intervals
@@ -164,9 +164,9 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     bands = enumerate((settings.rolling.lf_hz, settings.rolling.hf_hz)) if survey.regular else ()
     spilled = [band for band, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
 
-    def uncoupled(flow: Floats, order: int, fixed_rows: Floats, rr_rows: Floats) -> Floats:
+    def uncoupled(flow: Floats, order: int, fixed_rows: Flags, rr_rows: Flags) -> Floats:
         if unmoved is not None:
-            return band_means_of_each(flow, unmoved, fixed_rows * rr_rows, order, table, edges)
+            return band_means_of_each(flow, unmoved, fixed_rows & rr_rows, order, table, edges)
         return shifted_band_means(
             flow, signals.rr_ms, fixed_rows, rr_rows, shifts, True, order, table, edges
         )
@@ -174,12 +174,12 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     phases, masked = {}, {}
     for fit in fits:
         flow_rows, rr_rows, mask_rows = _row_factors(signals, fit, settings.rolling.estimator)
-        chance = uncoupled(signals.flow, fit.order, flow_rows * mask_rows, rr_rows)
+        chance = uncoupled(signals.flow, fit.order, flow_rows & mask_rows, rr_rows)
         mean = chance[:, COHERENCE, :2].mean(axis=0)
         level = threshold(chance[:, : BACKWARD + 1])
         level[BACKWARD] = np.nan
         if one_armed is not None:
-            rows = flow_rows * mask_rows * rr_rows
+            rows = flow_rows & mask_rows & rr_rows
             chance = band_means_of_each(signals.flow, one_armed, rows, fit.order, table, edges)
             answering = threshold(chance[:, : BACKWARD + 1])
             level[:, spilled] = np.maximum(level, answering)[:, spilled]
@@ -187,7 +187,7 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
             level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
         phases[fit.phase] = PhaseLevels(fit.order, fit.rows, level, mean, fit.coherences)
         if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
-            moved = shifted(flow_rows * rr_rows, mask_rows, shifts, False, fit.order, table, edges)
+            moved = shifted(flow_rows & rr_rows, mask_rows, shifts, False, fit.order, table, edges)
             masked[fit.phase] = moved[:, COHERENCE, :2] - mean
     difference = threshold(np.abs(masked[INS] - masked[EXP])) if masked else np.full(2, np.nan)
     flow_rows, rr_rows, _ = _row_factors(signals, survey.resolved, "strict")
@@ -209,7 +209,7 @@ def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | Non
     return on_grid(rr_ms, -SPARE_S, len(window.signals.flow), GRID_HZ, corner)
 
 
-def _row_factors(signals: Signals, fit: PhaseFit, estimator: str) -> tuple[Floats, Floats, Floats]:
+def _row_factors(signals: Signals, fit: PhaseFit, estimator: str) -> tuple[Flags, Flags, Flags]:
     """The rows that flow, RR and the phase mask each allow."""
     in_phase = (signals.phase == fit.phase) | (fit.phase == ANY_PHASE)
     return (

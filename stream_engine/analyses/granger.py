@@ -7,7 +7,7 @@ Its surrogates cut both arms, so the heart's effect on the breath is tested agai
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from stream_engine.arrays import Floats
 from stream_engine.events import Event, Granger
 from stream_engine.models.coupling import band_midpoints
 from stream_engine.models.hearts import surrogate_intervals
-from stream_engine.models.least_squares import aic_order, solve, whole_rows
+from stream_engine.models.least_squares import solve_each
 from stream_engine.models.preprocess import bridge, detrend, sample_at
 from stream_engine.models.response import REACH, fit_response
 from stream_engine.models.surrogates import iaaft, threshold
@@ -75,7 +75,7 @@ class GrangerAnalysis(BlockAnalysis):
         shape = settings.surrogates, len(block.nn_ms)
         rr_ms = surrogate_intervals(response, opening, GRID_HZ, shape, settings.seed, driven=True)
         positions = opening + (rr_ms.cumsum(axis=1) - rr_ms) * GRID_HZ / 1000
-        return detrend(sample_at(bridge(grid), positions.clip(1, len(grid) - 3))), detrend(rr_ms)
+        return detrend(sample_at(bridge(grid), positions.ravel()).reshape(shape)), detrend(rr_ms)
 
     def _fit(self, flows: Floats, targets: Floats) -> tuple[Var, int]:
         """A model for each pair of rows, and the first one's order.
@@ -83,19 +83,11 @@ class GrangerAnalysis(BlockAnalysis):
         Each surrogate chooses its own order. AIC favours orders at which coupling happens to look
         strong, and thresholds must have the same advantage.
         """
-        granger, pairs = self._settings.granger, list(zip(flows, targets, strict=True))
-        rows = cache(partial(whole_rows, np.ones(targets.shape[1], dtype=bool)))
-        orders = [
-            aic_order(flow, target, rows(granger.max_order), granger.max_order)
-            if granger.order == "aic"
-            else granger.order
-            for flow, target in pairs
-        ]
-        coefficients = np.zeros((len(targets), max(orders) + 1, 2, 2))
-        residuals = np.empty((len(targets), 2))
-        for i, ((flow, target), order) in enumerate(zip(pairs, orders, strict=True)):
-            coefficients[i, : order + 1], residuals[i] = solve(flow, target, rows(order), order)
-        return strictly_causal(coefficients, residuals), orders[0]
+        granger = self._settings.granger
+        by_aic = granger.order == "aic"
+        highest = granger.max_order if by_aic else int(granger.order)
+        coefficients, residuals, orders = solve_each(flows, targets, highest, by_aic)
+        return strictly_causal(coefficients, residuals), int(orders[0])
 
     def _integrals(self, models: Var, beats: BeatSeries) -> Floats:
         """`2/fs` times the integral over the whole axis, LF and HF, as `[model, measure, band]`."""
@@ -104,9 +96,8 @@ class GrangerAnalysis(BlockAnalysis):
         bands = np.clip(np.array([(0, beats.fs / 2), granger.lf_hz, hf_hz]) / beats.fs, 0, 0.5)
         frequencies, edges = band_midpoints(bands.tolist(), STEP_CYCLES_PER_BEAT)
         g = models.granger(frequencies)
-        spectra = np.stack([g.total, g.forward, g.backward, g.instantaneous, g.forward_extended], 1)
+        spectra = g.total, g.forward, g.backward, g.instantaneous, g.forward_extended
+        sums = np.stack([np.add.reduceat(spectrum, edges[:-1], axis=1) for spectrum in spectra], 1)
         widths = np.where(bands[:, 1] > bands[:, 0], bands[:, 1] - bands[:, 0], np.nan)
-        integrals: Floats = (
-            np.add.reduceat(spectra, edges[:-1], axis=2) * 2 * widths / np.diff(edges)
-        )
+        integrals: Floats = sums * 2 * widths / np.diff(edges)
         return integrals

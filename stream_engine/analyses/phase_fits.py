@@ -9,7 +9,7 @@ import numpy as np
 from stream_engine.analyses.common import round_significant
 from stream_engine.analyses.window import Signals, Window
 from stream_engine.arrays import Codes, Flags, Floats, Ints
-from stream_engine.jit import kernel, summing_kernel
+from stream_engine.jit import kernel
 from stream_engine.models.coupling import (
     BACKWARD_GAIN,
     band_means,
@@ -115,10 +115,10 @@ def _fit(
     table: Floats,
     edges: Ints,
 ) -> tuple[int, Floats, Floats, Floats]:
-    weights, rows = _rows(usable, phases, phase, order, strict)
+    chosen, rows = _rows(usable, phases, phase, order, strict)
     if rows < fewest:
         return rows, np.empty((0, 2, 2)), np.empty(0), np.empty(0)
-    coefficients, residuals = solve(flow, rr_ms, weights, order)
+    coefficients, residuals = solve(flow, rr_ms, chosen, order)
     means = band_means(coefficients, residuals, table, edges)[: BACKWARD_GAIN + 1].ravel()
     measures = np.empty(1 + len(means))
     measures[0] = np.rint(pole_radius(coefficients) * 1e4) / 1e4
@@ -135,21 +135,21 @@ def _aic_order(signals: Signals, phase: int, settings: RollingSettings) -> int:
     """Rows shrink as the order grows, so AIC chooses among the orders that leave enough."""
     strict = settings.estimator == "strict"
     for order in range(settings.max_order, 1, -1):
-        weights, rows = _rows(signals.usable, signals.phase, phase, order, strict)
+        chosen, rows = _rows(signals.usable, signals.phase, phase, order, strict)
         if rows >= _fewest_rows(settings, order):
-            return aic_order(signals.flow, signals.rr_ms, weights, order)
+            return aic_order(signals.flow, signals.rr_ms, chosen, order)
     return 1
 
 
-@summing_kernel
-def _rows(usable: Flags, phases: Codes, phase: int, order: int, strict: bool) -> tuple[Floats, int]:
-    """The weights of the rows that both signals and the phase allow, and their count."""
+@kernel
+def _rows(usable: Flags, phases: Codes, phase: int, order: int, strict: bool) -> tuple[Flags, int]:
+    """The rows that both signals and the phase allow, and their count."""
     allowed = np.empty(len(phases), np.bool_)
     for t in range(len(phases)):
         inside = (phase == ANY_PHASE) | (phases[t] == phase)
         allowed[t] = usable[0, t] & usable[1, t] & (inside | (not strict))
-    weights, count = whole_rows(allowed, order), 0.0
+    chosen, count = whole_rows(allowed, order), 0
     for t in range(len(phases)):
-        weights[t] *= (phase == ANY_PHASE) | (phases[t] == phase)
-        count += weights[t]
-    return weights, int(count)
+        chosen[t] &= (phase == ANY_PHASE) | (phases[t] == phase)
+        count += chosen[t]
+    return chosen, count

@@ -54,7 +54,7 @@ class ClosedLoop:
         return Coupling(*coupling_spectra(self.coefficients, self.variances, table))
 
 
-def phase_rows(in_phase: Flags, order: int, estimator: str) -> Floats:
+def phase_rows(in_phase: Flags, order: int, estimator: str) -> Flags:
     """The rows that a phase allows: all of their samples inside it, or just the predicted one."""
     return whole_rows(in_phase, order if estimator == "strict" else 0)
 
@@ -83,12 +83,12 @@ def fit_gapped_ar(
     if estimator not in ("strict", "crossing"):
         raise InputError(f"estimator must be 'strict' or 'crossing', not {estimator!r}")
     usable = np.isfinite(d) & np.isfinite(r)
-    d[~usable] = r[~usable] = 0.0  # their rows have no weight; this only keeps the sums finite
+    d[~usable] = r[~usable] = 0.0  # their rows are left out; this only keeps the sums finite
 
-    def rows_for(lags: int) -> Floats:
-        rows = whole_rows(usable, lags) * phase_rows(in_phase, lags, estimator)
+    def rows_for(lags: int) -> Flags:
+        rows = whole_rows(usable, lags) & phase_rows(in_phase, lags, estimator)
         if rows.sum() <= 2 * lags + 2:
-            raise InputError(f"{rows.sum():.0f} whole rows are too few for order {lags}")
+            raise InputError(f"{rows.sum()} whole rows are too few for order {lags}")
         return rows
 
     chosen = aic_order(d, r, rows_for(highest), highest) if order == "aic" else highest

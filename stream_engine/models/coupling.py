@@ -40,29 +40,34 @@ def band_midpoints(bands: Sequence[Band], step: float) -> tuple[Floats, Ints]:
 
 
 @summing_subkernel
-def _transform(coefficients: Floats, table: Floats) -> Floats:
+def transform(coefficients: Floats, table: Floats) -> Floats:
     """`A(f) - I` as `[output, input, part, frequency]`."""
     count = table.shape[2]
-    arms = np.zeros((2, 2, 2, count))
+    arms, delays = np.zeros((2, 2, 2 * count)), table.reshape(len(table), 2 * count)
     for output in range(2):
         for source in range(2):
             for lag in range(len(coefficients)):
                 weight = coefficients[lag, output, source] - (lag == 0 and output == source)
-                for part in range(2):
-                    for f in range(count):
-                        arms[output, source, part, f] += weight * table[lag, part, f]
-    return arms
+                if weight != 0:
+                    for k in range(2 * count):
+                        arms[output, source, k] += weight * delays[lag, k]
+    return arms.reshape(2, 2, 2, count)
+
+
+@subkernel
+def arm(arms: Floats, output: int, source: int, f: int) -> complex:
+    """One value of a `transform`."""
+    return complex(arms[output, source, 0, f], arms[output, source, 1, f])
 
 
 @summing_kernel
 def coupling_spectra(coefficients: Floats, variances: Floats, table: Floats) -> Floats:
     """Every measure at every frequency of the table, as `[measure, frequency]`."""
-    a = _transform(coefficients, table)
+    a = transform(coefficients, table)
     v_d, v_r = variances[0], variances[1]
     spectra = np.empty((MEASURES, table.shape[2]))
     for f in range(table.shape[2]):
-        dd, dr = complex(a[0, 0, 0, f], a[0, 0, 1, f]), complex(a[0, 1, 0, f], a[0, 1, 1, f])
-        rd, rr = complex(a[1, 0, 0, f], a[1, 0, 1, f]), complex(a[1, 1, 0, f], a[1, 1, 1, f])
+        dd, dr, rd, rr = arm(a, 0, 0, f), arm(a, 0, 1, f), arm(a, 1, 0, f), arm(a, 1, 1, f)
         dd2, dr2 = dd.real**2 + dd.imag**2, dr.real**2 + dr.imag**2
         rd2, rr2 = rd.real**2 + rd.imag**2, rr.real**2 + rr.imag**2
         s_dd, s_rr = rr2 * v_d + dr2 * v_r, rd2 * v_d + dd2 * v_r

@@ -9,8 +9,8 @@ very thing that looks like the heart leading.
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel, subkernel
-from stream_engine.models.preprocess import highpass_pair, spline_on_grid
+from stream_engine.jit import kernel
+from stream_engine.models.preprocess import cubics, highpass_pair, spline_on_grid, value_at
 from stream_engine.models.response import Response
 
 RUN_IN_BEATS = 50  # lets the noise forget that it began at rest
@@ -28,10 +28,10 @@ def surrogate_intervals(
     hearts, beats = shape
     rng = np.random.default_rng(seed)
     innovations = rng.choice(response.innovations_ms, (hearts, RUN_IN_BEATS + beats))
-    noise_ms = autoregressive(innovations, stable(response.noise_filter))[:, RUN_IN_BEATS:]
-    own_ms = response.mean_ms + noise_ms - noise_ms.mean(axis=1, keepdims=True)
+    noise_ms = autoregressive(innovations.T.copy(), stable(response.noise_filter))[RUN_IN_BEATS:]
+    own_ms = noise_ms + (response.mean_ms - noise_ms.mean(axis=0))
     least_ms = SHORTEST_SHARE * response.mean_ms
-    return _timed(response.driven_ms * driven, own_ms, first, fs / 1000, least_ms)
+    return _timed(response.driven_ms * driven, own_ms, first, fs / 1000, least_ms).T.copy()
 
 
 def stable(coefficients: Floats) -> Floats:
@@ -43,39 +43,35 @@ def stable(coefficients: Floats) -> Floats:
 
 @kernel
 def autoregressive(inputs: Floats, coefficients: Floats) -> Floats:
-    """Each row through an autoregression whose oldest lag comes first."""
+    """Each column through an autoregression whose oldest lag comes first."""
     outputs, order = inputs.copy(), len(coefficients)
-    for row in outputs:
-        for t in range(len(row)):
-            for lag in range(1, min(order, t) + 1):
-                row[t] += coefficients[order - lag] * row[t - lag]
+    for t in range(len(outputs)):
+        for lag in range(1, min(order, t) + 1):
+            now, then, weight = outputs[t], outputs[t - lag], coefficients[order - lag]
+            for column in range(len(now)):
+                now[column] += weight * then[column]
     return outputs
-
-
-@subkernel
-def _value_at(series: Floats, position: float) -> float:
-    position = min(max(position, 1.0), len(series) - 3.0)
-    i = int(position)
-    u = position - i
-    near = (u + 1) * (u - 2) * ((u - 1) * series[i] - u * series[i + 1]) / 2
-    far = u * (u - 1) * ((u + 1) * series[i + 2] - (u - 2) * series[i - 1]) / 6
-    return float(near + far)
 
 
 @kernel
 def _timed(
     driven_ms: Floats, own_ms: Floats, first: float, samples_per_ms: float, least_ms: float
 ) -> Floats:
-    """Each interval is the drive at its own midpoint, found by iteration, plus the heart's own."""
-    rr_ms = np.empty(own_ms.shape)
-    position = np.full(len(own_ms), first)
-    for beat in range(own_ms.shape[1]):
-        for heart in range(len(own_ms)):  # innermost, since these do not wait for one another
-            rr = own = own_ms[heart, beat]
-            for _ in range(3):
-                rr = own + _value_at(driven_ms, position[heart] + rr * samples_per_ms / 2)
-            rr_ms[heart, beat] = rr = max(rr, least_ms)
-            position[heart] += rr * samples_per_ms
+    """Each interval is the drive at its own midpoint, found by iteration, plus the heart's own.
+
+    They are `[beat, heart]`: hearts are innermost, since they do not wait for one another.
+    """
+    drive, rr_ms = cubics(driven_ms), own_ms.copy()
+    position = np.full(own_ms.shape[1], first)
+    for beat in range(len(own_ms)):
+        rr, own = rr_ms[beat], own_ms[beat]
+        for _ in range(3):
+            for heart in range(len(rr)):
+                midpoint = position[heart] + rr[heart] * (samples_per_ms / 2)
+                rr[heart] = own[heart] + value_at(drive, midpoint)
+        for heart in range(len(rr)):
+            rr[heart] = max(rr[heart], least_ms)
+            position[heart] += rr[heart] * samples_per_ms
     return rr_ms
 
 

@@ -3,7 +3,7 @@
 A regression row at time t is `d[t-1], r[t-1], ..., d[t-p], r[t-p], d[t], r[t]`, for driver `d`
 and target `r`. In this order each equation predicts one column from all the columns before it, so
 a single Cholesky factor of the cross-product matrix solves both, and holds the residuals of every
-lower order too. Gaps are a weight of 0 on their rows: nothing is joined and nothing filled in.
+lower order too. The rows of gaps are left out: nothing is joined and nothing filled in.
 
 Normal equations square the condition number. On smooth 4 Hz series that still leaves about eight
 digits, and a fit that would leave fewer than three is refused as singular.
@@ -11,87 +11,101 @@ digits, and a fit that would leave fewer than three is refused as singular.
 
 import numpy as np
 
-from stream_engine.arrays import Flags, Floats
+from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.jit import kernel, subkernel, summing_subkernel
 
 SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it leave unexplained
 
 
 @kernel
-def whole_rows(usable: Flags, order: int) -> Floats:
-    """Weight 1 where a sample and the `order` before it are all usable, else 0."""
-    rows, whole = np.zeros(len(usable)), usable[order:].copy()
+def whole_rows(usable: Flags, order: int) -> Flags:
+    """True where a sample and the `order` before it are all usable."""
+    rows = usable.copy()
+    for t in range(min(order, len(rows))):
+        rows[t] = False
+    whole = rows[order:]
     for lag in range(1, order + 1):
         earlier = usable[order - lag :]
         for t in range(len(whole)):
             whole[t] &= earlier[t]
-    weights = rows[order:]
-    for t in range(len(whole)):
-        weights[t] = whole[t]
     return rows
 
 
+@subkernel
+def _edges(rows: Flags) -> Ints:
+    """Where each run of rows begins and where it stops, in turn."""
+    edges = np.empty(len(rows) + 2, np.int64)
+    count, before = 0, False
+    for t in range(len(rows)):
+        edges[np.uint64(count)] = t  # overwritten unless it is one: a branch would mispredict
+        count += rows[t] != before
+        before = rows[t]
+    edges[count] = len(rows)
+    return edges[: count + before]
+
+
 @summing_subkernel
-def _products_by_lag(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
-    """The lower triangle of the weighted cross products, indexed by `2 * lag + channel`.
+def _products_by_lag(driver: Floats, target: Floats, rows: Flags, order: int) -> Floats:
+    """The lower triangle of the rows' cross products, indexed by `2 * lag + channel`.
 
     Only lag 0 is summed in full. One lag more on both sides is the same sum moved by a sample,
     which differs just at the edges of the gaps.
     """
-    size, n = 2 * order + 2, len(rows)
+    size = 2 * order + 2
     products = np.empty((size, size))
-    weight, d_now, r_now = rows[order:], driver[order:], target[order:]
+    chosen, d_now, r_now = rows[order:], driver[order:], target[order:]
     for lag in range(order + 1):
         d_then, r_then = driver[order - lag :], target[order - lag :]
         dd = dr = rd = rr = 0.0
-        for t in range(len(weight)):
-            d, r = weight[t] * d_then[t], weight[t] * r_then[t]
-            dd += d * d_now[t]
-            dr += d * r_now[t]
-            rd += r * d_now[t]
-            rr += r * r_now[t]
+        for t in range(len(chosen)):
+            d, r = d_now[t], r_now[t]
+            d, r = (d, r) if chosen[t] else (0.0, 0.0)
+            dd += d_then[t] * d
+            dr += d_then[t] * r
+            rd += r_then[t] * d
+            rr += r_then[t] * r
         products[2 * lag, 0], products[2 * lag, 1] = dd, dr
         products[2 * lag + 1, 0], products[2 * lag + 1, 1] = rd, rr
-    at_edges, signs = np.empty((size - 2, n + 1)), np.empty(n + 1)
-    edges, before = 0, 0.0
-    for t in range(order, n + 1):
-        now = rows[t] if t < n else 0.0
-        if now != before:
-            for lag in range(order):
-                at_edges[2 * lag, edges] = driver[t - 1 - lag]
-                at_edges[2 * lag + 1, edges] = target[t - 1 - lag]
-            signs[edges], before = now - before, now
-            edges += 1
+    edges = _edges(chosen)
+    runs = len(edges) // 2
+    gained, lost = np.empty((size - 2, runs)), np.empty((size - 2, runs))
+    for lag in range(order):
+        d_then, r_then = driver[order - 1 - lag :], target[order - 1 - lag :]
+        for run in range(runs):
+            first, stop = np.uint64(edges[2 * run]), np.uint64(edges[2 * run + 1])
+            gained[2 * lag, run], gained[2 * lag + 1, run] = d_then[first], r_then[first]
+            lost[2 * lag, run], lost[2 * lag + 1, run] = d_then[stop], r_then[stop]
     for i in range(size - 2):
         for j in range(i + 1):
             change = 0.0
-            for edge in range(edges):
-                change += signs[edge] * at_edges[i, edge] * at_edges[j, edge]
+            for run in range(runs):
+                change += gained[i, run] * gained[j, run] - lost[i, run] * lost[j, run]
             products[i + 2, j + 2] = products[i, j] + change
     return products
 
 
 @subkernel
-def factorise(driver: Floats, target: Floats, rows: Floats, order: int) -> Floats:
+def factorise(driver: Floats, target: Floats, rows: Flags, order: int) -> Floats:
     """The Cholesky factor of the cross products; NaN from the first singular column on."""
     products = _products_by_lag(driver, target, rows, order)
     size = len(products)
     factor = np.zeros((size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            row, column = (i + 2) % size, (j + 2) % size  # lag 0 comes last
+    scale = 0.0
+    for j in range(size):
+        column = j + 2 if j + 2 < size else j + 2 - size  # lag 0 comes last
+        for i in range(j, size):  # innermost, since these do not wait for one another
+            row = i + 2 if i + 2 < size else i + 2 - size
             rest = whole = products[max(row, column), min(row, column)]
             for k in range(j):
                 rest -= factor[i, k] * factor[j, k]
-            if j < i:
-                factor[i, j] = rest / factor[j, j]
-            else:
-                factor[i, i] = np.sqrt(rest) if rest > SINGULAR_PIVOT * whole else np.nan
+            if i == j:
+                scale = 1 / np.sqrt(rest) if rest > SINGULAR_PIVOT * whole else np.nan
+            factor[i, j] = rest * scale
     return factor
 
 
 @kernel
-def solve(driver: Floats, target: Floats, rows: Floats, order: int) -> tuple[Floats, Floats]:
+def solve(driver: Floats, target: Floats, rows: Flags, order: int) -> tuple[Floats, Floats]:
     """Coefficients `[lag, output, input]` and both residual sums of squares; NaN if singular."""
     factor = factorise(driver, target, rows, order)
     coefficients = np.zeros((order + 1, 2, 2))
@@ -110,7 +124,7 @@ def solve(driver: Floats, target: Floats, rows: Floats, order: int) -> tuple[Flo
 
 
 @kernel
-def aic_order(driver: Floats, target: Floats, rows: Floats, max_order: int) -> int:
+def aic_order(driver: Floats, target: Floats, rows: Flags, max_order: int) -> int:
     """The order with the lowest AIC. Every order is judged on the rows of the highest."""
     factor, count = factorise(driver, target, rows, max_order), rows.sum()
     best, lowest = max_order, np.inf
@@ -125,3 +139,21 @@ def aic_order(driver: Floats, target: Floats, rows: Floats, max_order: int) -> i
         if aic < lowest:
             best, lowest = order, aic
     return best
+
+
+@kernel
+def solve_each(
+    drivers: Floats, targets: Floats, max_order: int, by_aic: bool
+) -> tuple[Floats, Floats, Ints]:
+    """`solve` for each pair of series without gaps, and each one's order. Beyond it are zeros."""
+    count, length = targets.shape
+    coefficients, residuals = np.zeros((count, 4 * (max_order + 1))), np.empty((count, 2))
+    orders, rows = np.empty(count, np.int64), np.ones(length, np.bool_)
+    judged = whole_rows(rows, max_order)
+    for i in range(count):
+        orders[i] = aic_order(drivers[i], targets[i], judged, max_order) if by_aic else max_order
+        own, squares = solve(drivers[i], targets[i], rows, orders[i])
+        residuals[i, 0], residuals[i, 1] = squares[0], squares[1]
+        for k, value in enumerate(own.ravel()):
+            coefficients[i, k] = value
+    return coefficients.reshape(count, max_order + 1, 2, 2), residuals, orders

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
-from stream_engine.jit import kernel, subkernel, summing_kernel
+from stream_engine.jit import kernel, subkernel, summing_kernel, summing_subkernel
 
 PAD = 9  # samples mirrored at each end, as scipy.signal.filtfilt does for a second-order filter
 SPLINE_RUN = 4  # points made at once, and overwritten if too many: an exact count mispredicts
@@ -119,12 +119,33 @@ def spline_on_grid(t: Floats, y: Floats, first: int, count: int, fs: float) -> F
     return grid[:count]
 
 
+@subkernel
+def cubics(series: Floats) -> Floats:
+    """From each sample to the next, the cubic through the four nearest, lowest power first."""
+    pieces = np.full((len(series), 4), np.nan)
+    for i in range(1, len(series) - 2):
+        before, now, after, later = series[i - 1], series[i], series[i + 1], series[i + 2]
+        square, cubic = (before + after) / 2 - now, (later - before) / 6 + (now - after) / 2
+        pieces[i, 0], pieces[i, 1] = now, after - now - square - cubic
+        pieces[i, 2], pieces[i, 3] = square, cubic
+    return pieces
+
+
+@summing_subkernel
+def value_at(pieces: Floats, position: float) -> float:
+    """The value of `cubics` at a fractional index, held where their ends leave off."""
+    position = min(max(position, 1.0), len(pieces) - 3.0)
+    u, i = position - np.floor(position), np.uint32(position)
+    return float(pieces[i, 0] + u * (pieces[i, 1] + u * (pieces[i, 2] + u * pieces[i, 3])))
+
+
+@kernel
 def sample_at(series: Floats, positions: Floats) -> Floats:
-    """Cubic interpolation at fractional indices from 1 to `len(series) - 3`."""
-    i = positions.astype(np.int64)
-    u = positions - i
-    values: Floats = (u + 1) * (u - 2) * ((u - 1) * series[i] - u * series[i + 1]) / 2
-    return values + u * (u - 1) * ((u + 1) * series[i + 2] - (u - 2) * series[i - 1]) / 6
+    """Cubic interpolation at fractional indices."""
+    pieces, values = cubics(series), np.empty(len(positions))
+    for k, position in enumerate(positions):
+        values[k] = value_at(pieces, position)
+    return values
 
 
 @summing_kernel

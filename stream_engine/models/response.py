@@ -10,9 +10,10 @@ the part of `|flow|`, passed through a smooth `h`, that no linear response to fl
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from stream_engine.arrays import Floats, Ints
+from stream_engine.arrays import Flags, Floats
+from stream_engine.jit import summing_kernel
+from stream_engine.models.least_squares import whole_rows
 from stream_engine.models.preprocess import bridge
 
 # In samples at 4 Hz: -0.5 to 6 s. With steps of two samples, chance passes for a finding.
@@ -31,7 +32,8 @@ RIDGE = 1e-9  # keeps the equations of a perfectly periodic flow solvable
 
 _SECOND_DIFFERENCE = np.diff(np.eye(LAGS), 2, axis=0)
 _BENDS = _SECOND_DIFFERENCE.T @ _SECOND_DIFFERENCE
-_FLOW, _RECTIFIED, _NN = slice(LAGS), slice(LAGS, -1), -1
+_PENALTIES = {weight: weight * _BENDS + RIDGE * np.eye(LAGS) for weight in (0.0, SMOOTH, LIGHT)}
+_NN, _FLOW, _RECTIFIED = 0, slice(1, LAGS + 1), slice(LAGS + 1, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +60,13 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
     if present.sum() <= LAGS + 3 or len(nn_ms) <= NOISE_ORDER:
         return None
     flow = flow - flow[present].mean()
-    table = np.column_stack([_lagged(flow, midpoints), _lagged(np.abs(flow), midpoints), nn_ms])
-    good = np.isfinite(table[:, 0] + table[:, _FLOW].sum(axis=1) + nn_ms)
-    rows = np.flatnonzero(sliding_window_view(good, NOISE_ORDER + 1).all(axis=1))
-    if len(rows) < FEWEST_ROWS:
+    table = np.vstack([nn_ms, _lagged(flow, midpoints), _lagged(np.abs(flow), midpoints)])
+    good = np.isfinite(table[_FLOW].sum(axis=0) + nn_ms)
+    rows = whole_rows(good, NOISE_ORDER)
+    if np.count_nonzero(rows) < FEWEST_ROWS:
         return None
     mean_ms = float(nn_ms[good].mean())
-    table = np.where(good[:, None], table - table[good].mean(axis=0), 0.0)
+    table[_NN] -= mean_ms
     try:
         with np.errstate(divide="raise", invalid="raise"):
             return _fit(bridge(flow), table, rows, mean_ms)
@@ -72,32 +74,34 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
         return None
 
 
-def _fit(flow: Floats, table: Floats, rows: Ints, mean_ms: float) -> Response:
-    """`table` has a row a beat: lagged flow, lagged `|flow|`, and the interval."""
-    linear = np.column_stack([table[:, _FLOW], table[:, _NN]])
+def _fit(flow: Floats, table: Floats, rows: Flags, mean_ms: float) -> Response:
+    """`table` has a column a beat: the interval, lagged flow, and lagged `|flow|`."""
+    runs = np.flatnonzero(rows) + np.arange(-NOISE_ORDER, 1)[:, None]
     noise_filter = np.zeros(NOISE_ORDER)
     for _ in range(PASSES):
-        white = _whitened(linear, rows, noise_filter)
-        plain = _solved(white[:, _FLOW], white[:, _NN], 0.0)
-        noise_filter = _autoregression(table[:, _NN] - table[:, _FLOW] @ plain, rows)
+        white = _whitened(table[: _FLOW.stop], rows, noise_filter)
+        plain = _solved(white[_FLOW], white[_NN], 0.0)
+        noise_filter = _autoregression((table[_NN] - plain @ table[_FLOW])[runs])
     k = 0.0
     for last in (False, True):  # the second round frees `h` and the noise of the asymmetry itself
         white = _whitened(table, rows, noise_filter)
-        x, rectified, y = white[:, _FLOW], white[:, _RECTIFIED], white[:, _NN]
+        x, rectified, y = white[_FLOW], white[_RECTIFIED], white[_NN]
         guess = min(max(k, -LARGEST_FIRST_GUESS), LARGEST_FIRST_GUESS)
         h = _solved(x + guess * rectified, y, SMOOTH)
-        term = rectified @ h
-        of_term, of_y = _solved(x, np.column_stack([term, y]), LIGHT).T
-        novel = term - x @ of_term
+        term = h @ rectified
+        of_term, of_y = _solved(x, np.array([term, y]).T, LIGHT).T
+        novel = term - of_term @ x
         k = float(novel @ y / (novel @ term))
         plain = of_y - k * of_term
         if not last:
-            noise_ms = table[:, _NN] - table[:, _FLOW] @ plain - k * table[:, _RECTIFIED] @ h
-            noise_filter = _autoregression(noise_ms, rows)
-    errors = (y - x @ plain - k * term) * np.sqrt(len(y) / (len(y) - LAGS - NOISE_ORDER - 2))
+            noise_ms = table[_NN] - plain @ table[_FLOW] - k * h @ table[_RECTIFIED]
+            noise_filter = _autoregression(noise_ms[runs])
+    errors = (y - plain @ x - k * term)[rows]
+    errors *= np.sqrt(len(errors) / (len(errors) - LAGS - NOISE_ORDER - 2))
     # White's estimate, since the heart's own noise is not equally large throughout a breath.
-    se = np.linalg.norm(novel * errors) / abs(novel @ term)
-    explained = (y @ y - np.sum((y - x @ of_y) ** 2)) / np.mean(errors**2)
+    se = np.linalg.norm(novel[rows] * errors) / abs(novel @ term)
+    unexplained = y - of_y @ x
+    explained = (y @ y - unexplained @ unexplained) * len(errors) / (errors @ errors)
     driven_ms = _filtered(flow, plain) + k * _filtered(np.abs(flow), h)
     return Response(
         asymmetry=k,
@@ -110,43 +114,57 @@ def _fit(flow: Floats, table: Floats, rows: Ints, mean_ms: float) -> Response:
     )
 
 
+@summing_kernel
 def _lagged(series: Floats, positions: Floats) -> Floats:
     """The series at every lag before each position, the longest first, by cubic interpolation.
 
-    A row that would reach beyond the series is NaN.
+    A column that would reach beyond the series is NaN.
     """
-    inside = (positions >= REACH - 1) & (positions < len(series) + FIRST_LAG - 2)
-    index = np.where(inside, positions, REACH).astype(np.int64)
-    u = np.where(inside, positions - index, np.nan)[:, None]
-    around = sliding_window_view(series, LAGS + 3)[index - LAST_LAG - 1]
-    lagged: Floats = (
-        around[:, :-3] * (-u * (u - 1) * (u - 2) / 6)
-        + around[:, 1:-2] * ((u + 1) * (u - 1) * (u - 2) / 2)
-        + around[:, 2:-1] * (-u * (u + 1) * (u - 2) / 2)
-        + around[:, 3:] * (u * (u + 1) * (u - 1) / 6)
-    )
+    lagged = np.empty((LAGS, len(positions)))
+    for beat, position in enumerate(positions):
+        inside = REACH - 1 <= position < len(series) + FIRST_LAG - 2
+        index = int(position) if inside else REACH
+        u = position - index if inside else np.nan
+        a, b = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
+        c, d = -u * (u + 1) * (u - 2) / 2, u * (u + 1) * (u - 1) / 6
+        x = series[index - LAST_LAG - 1 :]
+        for lag in range(LAGS):
+            lagged[lag, beat] = a * x[lag] + b * x[lag + 1] + c * x[lag + 2] + d * x[lag + 3]
     return lagged
 
 
 def _filtered(series: Floats, response: Floats) -> Floats:
-    return np.correlate(np.pad(series, (LAST_LAG, -FIRST_LAG), "edge"), response)
+    held = np.full(LAST_LAG, series[0]), series, np.full(-FIRST_LAG, series[-1])
+    return np.correlate(np.concatenate(held), response)
 
 
-def _whitened(table: Floats, rows: Ints, noise_filter: Floats) -> Floats:
-    """The chosen rows less what the beats before them predict, and less their mean."""
-    every = sliding_window_view(table, NOISE_ORDER + 1, axis=0) @ np.append(-noise_filter, 1)
-    white: Floats = every[rows] - every[rows].mean(axis=0)
+@summing_kernel
+def _whitened(table: Floats, rows: Flags, noise_filter: Floats) -> Floats:
+    """Each value less what the beats before it predict, and less the mean; 0 outside the rows."""
+    white, chosen = np.zeros(table.shape), rows[NOISE_ORDER:]
+    for i in range(len(table)):
+        values, line = table[i], white[i, NOISE_ORDER:]
+        total = count = 0.0
+        for beat in range(len(line)):
+            rest = values[beat + NOISE_ORDER]
+            for lag in range(NOISE_ORDER):
+                rest -= noise_filter[lag] * values[beat + lag]
+            line[beat] = rest
+            total += rest if chosen[beat] else 0.0
+            count += chosen[beat]
+        for beat in range(len(line)):
+            line[beat] = line[beat] - total / count if chosen[beat] else 0.0
     return white
 
 
 def _solved(regressors: Floats, targets: Floats, smoothing: float) -> Floats:
-    gram = regressors.T @ regressors
-    penalty = gram.trace() / LAGS * (smoothing * _BENDS + RIDGE * np.eye(LAGS))
-    return np.asarray(np.linalg.solve(gram + penalty, regressors.T @ targets), np.float64)
+    gram = regressors @ regressors.T
+    gram += gram.trace() / LAGS * _PENALTIES[smoothing]
+    return np.asarray(np.linalg.solve(gram, regressors @ targets), np.float64)
 
 
-def _autoregression(noise: Floats, rows: Ints) -> Floats:
-    runs = sliding_window_view(noise, NOISE_ORDER + 1)[rows]
-    runs = runs - runs.mean(axis=0)
-    gram = runs.T @ runs
+def _autoregression(runs: Floats) -> Floats:
+    """The filter that predicts the last row of `[lag, beat]` from the others."""
+    runs = runs - runs.mean(axis=1, keepdims=True)
+    gram = runs @ runs.T
     return np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), np.float64)

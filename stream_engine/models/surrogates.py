@@ -1,9 +1,9 @@
 """Surrogate data: each series keeps its own character, and the link between them is broken."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from stream_engine.arrays import Floats, Ints
+from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.jit import kernel, subkernel
 from stream_engine.models.coupling import MEASURES, band_means
 from stream_engine.models.least_squares import solve
@@ -20,12 +20,27 @@ def iaaft(series: ArrayLike, count: int = 100, *, seed: int = 0, iterations: int
     values, amplitudes = np.sort(x), np.abs(np.fft.rfft(x))
     surrogates = np.random.default_rng(seed).permuted(np.tile(x, (count, 1)), axis=1)
     for _ in range(iterations):
-        spectrum = np.fft.rfft(surrogates)
-        size = np.abs(spectrum)
-        spectrum *= np.divide(amplitudes, size, out=size, where=size > 0)
-        ranks = np.argsort(np.fft.irfft(spectrum, len(x)))
-        np.put_along_axis(surrogates, ranks, values, axis=1)
+        spectra = np.fft.rfft(surrogates)
+        _impose_amplitudes(spectra, amplitudes)
+        _impose_values(surrogates, np.argsort(np.fft.irfft(spectra, len(x))), values)
     return surrogates
+
+
+@kernel
+def _impose_amplitudes(spectra: NDArray[np.complex128], amplitudes: Floats) -> None:
+    for i in range(len(spectra)):
+        for f in range(len(amplitudes)):
+            real, imaginary = spectra[i, f].real, spectra[i, f].imag
+            size = np.sqrt(real**2 + imaginary**2)
+            scale = amplitudes[f] / size if size > 0 else 0.0
+            spectra[i, f] = complex(real * scale, imaginary * scale)
+
+
+@kernel
+def _impose_values(surrogates: Floats, places: Ints, values: Floats) -> None:
+    for i in range(len(surrogates)):
+        for rank in range(len(values)):
+            surrogates[i, places[i, rank]] = values[rank]
 
 
 def circular_shifts(length: int, least: int, count: int, seed: int) -> Ints:
@@ -39,8 +54,8 @@ def circular_shifts(length: int, least: int, count: int, seed: int) -> Ints:
 def shifted_band_means(
     driver: Floats,
     target: Floats,
-    fixed_rows: Floats,
-    moving_rows: Floats,
+    fixed_rows: Flags,
+    moving_rows: Flags,
     shifts: Ints,
     move_target: bool,
     order: int,
@@ -49,18 +64,18 @@ def shifted_band_means(
 ) -> Floats:
     """`band_means` for each circular shift of `moving_rows`, and of the target with them if asked.
 
-    Rows that would span the seam drop out by themselves, as a series' first rows have no weight.
+    Rows that would span the seam drop out by themselves, as a series' first rows are never whole.
     """
     n = len(driver)
     means = np.empty((len(shifts), MEASURES, len(edges) - 1))
-    twice, rows_twice, rows = np.empty(2 * n), np.empty(2 * n), np.empty(n)
+    twice, rows_twice, rows = np.empty(2 * n), np.empty(2 * n, np.bool_), np.empty(n, np.bool_)
     for t in range(n):
         twice[t] = twice[t + n] = target[t]
         rows_twice[t] = rows_twice[t + n] = moving_rows[t]
     for index, shift in enumerate(shifts):
         moved_rows = rows_twice[shift : shift + n]
         for t in range(n):
-            rows[t] = fixed_rows[t] * moved_rows[t]
+            rows[t] = fixed_rows[t] & moved_rows[t]
         moved = twice[shift : shift + n] if move_target else target
         coefficients, residuals = solve(driver, moved, rows, order)
         _put(means[index], band_means(coefficients, residuals, table, edges))
@@ -69,7 +84,7 @@ def shifted_band_means(
 
 @kernel
 def band_means_of_each(
-    driver: Floats, targets: Floats, rows: Floats, order: int, table: Floats, edges: Ints
+    driver: Floats, targets: Floats, rows: Flags, order: int, table: Floats, edges: Ints
 ) -> Floats:
     """`band_means` for the driver with each row of `targets`."""
     means = np.empty((len(targets), MEASURES, len(edges) - 1))

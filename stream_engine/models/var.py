@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
+from stream_engine.jit import summing_kernel
 from stream_engine.models.closed_loop import fit_gapped_ar
+from stream_engine.models.coupling import arm, lag_table, transform
 from stream_engine.models.nuttall_strand import recursion
 
 
@@ -57,25 +59,44 @@ class Var:
         """Coherence, and each channel's spectrum over the part that its own noise drives."""
         if self.covariance.shape[-1] != 2:
             raise InputError("coherence and Granger causality need a model of two channels")
-        lags = np.arange(1, self.order + 1)
-        delays = np.exp(-2j * np.pi * np.outer(lags, np.asarray(frequencies, dtype=float) / fs))
-        (a00, a01), (a10, a11) = np.moveaxis(self.coefficients, (-2, -1), (0, 1)) @ delays
-        # The transfer matrix is the adjugate of I - A(f), over a determinant that cancels.
-        h00, h01, h10, h11 = 1 - a11, a01, a10, 1 - a00
-        (v0, c), (_, v1) = np.moveaxis(self.covariance, (-2, -1), (0, 1))[..., None]
-        row0, row1 = h00 * v0 + h01 * c, h00 * c + h01 * v1
-        s00 = (row0 * h00.conj() + row1 * h01.conj()).real
-        s01 = row0 * h10.conj() + row1 * h11.conj()
-        own0, own1 = v0 * np.abs(h00) ** 2, v1 * np.abs(h11) ** 2
-        s11 = v0 * np.abs(h10) ** 2 + 2 * c * (h10 * h11.conj()).real + own1
-        return np.abs(s01) ** 2 / (s00 * s11), s00 / own0, s11 / own1
+        table = lag_table(np.asarray(frequencies, dtype=float) / fs, self.order)
+        lagged = np.reshape(self.coefficients, (-1, self.order, 2, 2))
+        coefficients = np.zeros((len(lagged), self.order + 1, 2, 2))
+        coefficients[:, 1:] = lagged
+        covariances = np.array(self.covariance, float, order="C").reshape(-1, 2, 2)
+        spectra = _spectra_of_each(coefficients, covariances, table)
+        coherence, first, second = spectra.reshape(3, *self.covariance.shape[:-2], table.shape[2])
+        return coherence, first, second
+
+
+@summing_kernel
+def _spectra_of_each(coefficients: Floats, covariances: Floats, table: Floats) -> Floats:
+    """`Var._spectra` as `[measure, model, frequency]`, from coefficients that begin at lag 0."""
+    spectra = np.empty((3, len(coefficients), table.shape[2]))
+    for i in range(len(coefficients)):
+        a = transform(coefficients[i], table)
+        v0, c, v1 = covariances[i, 0, 0], covariances[i, 0, 1], covariances[i, 1, 1]
+        for f in range(table.shape[2]):
+            # The transfer matrix is the adjugate of I - A(f), over a determinant that cancels.
+            h00, h01 = -arm(a, 1, 1, f), arm(a, 0, 1, f)
+            h10, h11 = arm(a, 1, 0, f), -arm(a, 0, 0, f)
+            row0, row1 = h00 * v0 + h01 * c, h00 * c + h01 * v1
+            s00 = (row0 * h00.conjugate() + row1 * h01.conjugate()).real
+            s01 = row0 * h10.conjugate() + row1 * h11.conjugate()
+            own0, own1 = v0 * (h00.real**2 + h00.imag**2), v1 * (h11.real**2 + h11.imag**2)
+            s11 = v0 * (h10.real**2 + h10.imag**2) + 2 * c * (h10 * h11.conjugate()).real + own1
+            spectra[0, i, f] = (s01.real**2 + s01.imag**2) / (s00 * s11)
+            spectra[1, i, f], spectra[2, i, f] = s00 / own0, s11 / own1
+    return spectra
 
 
 def strictly_causal(coefficients: Floats, variances: Floats) -> Var:
     """A closed-loop model with its lag-0 arm moved into the noise covariance."""
     mixing = np.eye(2) + coefficients[..., 0, :, :]
     covariance = (mixing * variances[..., None, :]) @ mixing.mT
-    return Var(mixing[..., None, :, :] @ coefficients[..., 1:, :, :], covariance)
+    lagged = coefficients[..., 1:, :, :].copy()
+    lagged[..., 1, :] += mixing[..., None, 1, :1] * lagged[..., 0, :]
+    return Var(lagged, covariance)
 
 
 def fit_var(series: ArrayLike, order: int | Literal["aic"] = "aic", *, max_order: int = 12) -> Var:
