@@ -13,6 +13,7 @@ import numpy as np
 from stream_engine.analyses.blocks import MARGIN_S, Block, BlockAnalysis
 from stream_engine.analyses.common import exceeding, reported
 from stream_engine.analyses.epochs import PEAK_STEP_HZ
+from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.analyses.pulses import EARLIEST_PULSE_S, paired
 from stream_engine.arrays import Flags, Floats
 from stream_engine.events import CURVE_HZ, Baroreflex, Channel, Curve, Event
@@ -39,9 +40,16 @@ class BaroreflexAnalysis(BlockAnalysis):
     needs: tuple[Channel, ...] = ("ecg", "pressure")
     result_type = Baroreflex
 
-    def __init__(self, series: Series, settings: Settings, *, curves: bool = False) -> None:
+    def __init__(
+        self,
+        series: Series,
+        settings: Settings,
+        workers: Workers = NO_WORKERS,
+        *,
+        curves: bool = False,
+    ) -> None:
         """With `curves`, each block also gives its measures and thresholds by frequency."""
-        super().__init__(series, settings, settings.baroreflex.beats)
+        super().__init__(series, settings, settings.baroreflex.beats, workers)
         self._curves = curves
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_engine.analyses.common import Breaths, Doubts, Later, breaths_of, count_beats
+from stream_engine.analyses.common import Breaths, Doubts, breaths_of, count_beats
+from stream_engine.analyses.later import Later, Workers
 from stream_engine.arrays import Codes, Floats
 from stream_engine.events import Baroreflex, Channel, Epoch, Event, Granger
 from stream_engine.findings import TIME_DECIMALS
@@ -59,11 +60,12 @@ class BlockAnalysis(ABC):
     needs: tuple[Channel, ...] = ("ecg", "resp")
     result_type: type[Epoch | Granger | Baroreflex]
 
-    def __init__(self, series: Series, settings: Settings, beats: int) -> None:
+    def __init__(self, series: Series, settings: Settings, beats: int, workers: Workers) -> None:
         self.due = 0.0
         self._series = series
         self._settings = settings
         self._beats = beats
+        self._workers = workers
         self._after = -math.inf
         """The next block opens at the first beat later than this."""
         self._waiting: deque[tuple[float, Later[list[Event]]]] = deque()
@@ -79,11 +81,11 @@ class BlockAnalysis(ABC):
     def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
         while (block := self._next_block(until - MARGIN_S)) is not None:
             if block.whole or len(block.t) >= FEWEST_REPORTED:
-                self._waiting.append((float(block.t[-1]), Later(self._prepare(block))))
+                deadline = float(block.t[-1]) + DELAY_S + self._workers.hold_s
+                job = Later(self._prepare(block), self._workers.executor)
+                self._waiting.append((deadline, job))
         events: list[Event] = []
-        while self._waiting and (
-            self._waiting[0][1].done or self._waiting[0][0] + DELAY_S <= until
-        ):
+        while self._waiting and (self._waiting[0][1].done or self._waiting[0][0] <= until):
             events += self._waiting.popleft()[1].result()
         self.due = until + (0 if self._waiting else POLL_S)
         return events

@@ -13,16 +13,19 @@ Fewer rows mean more bias, so each phase gets its own levels. Each question has 
 A test is set up on one window and used from `LEAD_S` later. Meanwhile the service can do
 the work at leisure, while the results stay a function of the samples alone. Tests fall on fixed
 multiples of the interval, so a monitor that starts afresh soon has the same levels as an old one.
+Which test a window gets never depends on a test's outcome, so none has to be waited for to go on.
 """
 
 import math
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.common import Later, reported
+from stream_engine.analyses.common import reported, rounded
+from stream_engine.analyses.later import Later
 from stream_engine.analyses.phase_fits import ANY_PHASE, PhaseFit
 from stream_engine.analyses.survey import LEAST_SHIFT_S, Survey, drifted
 from stream_engine.analyses.window import Signals, Window
@@ -59,102 +62,119 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class PhaseLevels:
-    order: int
-    rows: int
-    thresholds: Floats
-    """As `[coherence, band]`."""
+    thresholds: list[float | None]
+    """Of the plain and the two causal coherences, each in every band."""
     mean: Floats
     """Of the coherence in LF and HF."""
-    tested: Floats
-    """The coherences of the window that the test was made on."""
+    tested: list[float]
+    """`rr_to_resp` in the window that the test was made on."""
 
-    def thresholds_for(self, fit: PhaseFit) -> list[float | None]:
+    def thresholds_for(self, coherences: list[float | None]) -> list[float | None]:
         """Most of `rr_to_resp` is an echo of the forward arm, and so is its level. As the window
         slides the two rise together, so a rise since the test raises the level in proportion."""
-        levels = self.thresholds.copy()
-        risen = np.maximum(fit.coherences[BACKWARD] / self.tested[BACKWARD], 1.0)
-        levels[BACKWARD] = np.minimum(levels[BACKWARD] * risen, 1.0)
-        return reported(np.where(np.isfinite(fit.coherences), levels, np.nan))
+        pairs = zip(coherences, self.thresholds, strict=False)
+        levels = [None if value is None else level for value, level in pairs]
+        for i, then in enumerate(self.tested, BACKWARD * len(self.tested)):
+            now, level = coherences[i], levels[i]
+            if now is not None and level is not None and now > then:
+                levels[i] = rounded(level * now / then) if level * now < then else 1.0
+        return levels
 
 
 @dataclass(frozen=True)
 class Levels:
-    t: float
-    breath_rate: float
-    regular: bool
     phases: dict[int, PhaseLevels]
     difference_thresholds: list[float | None]
     resolved_thresholds: list[float | None]
 
 
-def falls_due(then: float, now: float, interval_s: float) -> bool:
-    """Whether a multiple of the interval lies after `then` and not after `now`."""
-    return math.isinf(then) or now // interval_s > then // interval_s
+class Test(NamedTuple):
+    """Chance levels, and what the window was like that they come from."""
 
+    t: float
+    breath_rate: float
+    regular: bool
+    fits: dict[int, PhaseFit]
+    levels: Later[Levels]
 
-class ChanceLevels:
-    def __init__(self, settings: Settings) -> None:
-        self.refresh_factor = 1
-        self._settings = settings
-        self._levels = Levels(-math.inf, math.nan, False, {}, [], [])
-        self._next: Later[Levels] | None = None
-        self._next_t = -math.inf
-        rolling = settings.rolling
-        self.lead_s = LEAD_S if rolling.hop_s <= LEAD_S < rolling.refresh_s else 0.0
-
-    def levels(self, fitted: Fitted) -> Levels:
-        """The levels that hold for this window's fits."""
-        t, interval_s = fitted.t, self._settings.rolling.refresh_s * self.refresh_factor
-        if self._next is not None and (t >= self._next_t + self.lead_s or not self._cover(fitted)):
-            self._levels, self._next = self._next.result(), None
-        if not self._cover(fitted) or t - self._next_t >= interval_s + self.lead_s:
-            self._levels, self._next, self._next_t = chance_levels(self._settings, fitted), None, t
-        elif self._is_due(fitted, interval_s):
-            self.prepare(fitted)
-            if not self.lead_s:
-                return self.levels(fitted)
-        return self._levels
-
-    def prepare(self, fitted: Fitted) -> None:
-        """Set up a test on this window, for later ones."""
-        if self._next is not None:
-            self._levels = self._next.result()
-        self._next, self._next_t = Later(partial(chance_levels, self._settings, fitted)), fitted.t
-
-    def is_stale(self, t: float) -> bool:
-        """Whether shedding load has kept the levels past their usual age."""
-        rolling = self._settings.rolling
-        return t - self._levels.t > rolling.refresh_s + self.lead_s + 2 * rolling.hop_s
-
-    def work_ahead(self) -> bool:
-        if self._next is None or self._next.done:
-            return False
-        self._next.result()
-        return True
-
-    def _cover(self, fitted: Fitted) -> bool:
+    def covers(self, fitted: Fitted) -> bool:
         return all(
-            (known := self._levels.phases.get(fit.phase)) is not None
+            (known := self.fits.get(fit.phase)) is not None
             and known.order == fit.order
             and fit.rows >= (1 - ROWS_LOST) * known.rows
             for fit in fitted.fits
         )
 
-    def _is_due(self, fitted: Fitted, interval_s: float) -> bool:
-        if self.refresh_factor > 1:
-            return fitted.t - self._next_t >= interval_s
-        if falls_due(self._next_t, fitted.t, interval_s):
-            return True
-        levels = self._levels
-        return self._next is None and (
-            fitted.survey.regular != levels.regular
-            or drifted(fitted.window.breath_rate, levels.breath_rate)
-            or any(drifted(fit.rows, levels.phases[fit.phase].rows) for fit in fitted.fits)
+    def describes(self, fitted: Fitted) -> bool:
+        return not (
+            fitted.survey.regular != self.regular
+            or drifted(fitted.window.breath_rate, self.breath_rate)
+            or any(drifted(fit.rows, self.fits[fit.phase].rows) for fit in fitted.fits)
         )
 
 
+def falls_due(then: float, now: float, interval_s: float) -> bool:
+    """Whether a multiple of the interval lies after `then` and not after `now`."""
+    return now // interval_s > then // interval_s
+
+
+class ChanceLevels:
+    def __init__(self, settings: Settings, executor: Executor | None) -> None:
+        self.refresh_factor = 1
+        self._settings = settings
+        self._executor = executor
+        self._test: Test | None = None
+        self._next: Test | None = None
+        rolling = settings.rolling
+        self.lead_s = LEAD_S if rolling.hop_s <= LEAD_S < rolling.refresh_s else 0.0
+
+    def test_for(self, fitted: Fitted) -> Test:
+        """The test whose levels hold for this window's fits."""
+        t, interval_s = fitted.t, self._settings.rolling.refresh_s * self.refresh_factor
+        test, covered = self._test, self._test is not None and self._test.covers(fitted)
+        if self._next is not None and (t >= self._next.t + self.lead_s or not covered):
+            test, covered, self._next = self._next, self._next.covers(fitted), None
+        if test is None or not covered or t - (self._next or test).t >= interval_s + self.lead_s:
+            test, self._next = self._set_up(fitted), None
+        elif self._is_due(test, fitted, interval_s):
+            if self._next is not None and self._next.covers(fitted):
+                test = self._next
+            newest = self._set_up(fitted)
+            test, self._next = (test, newest) if self.lead_s else (newest, None)
+        self._test = test
+        return test
+
+    def prepare(self, fitted: Fitted) -> None:
+        """Set up the first test, on a window that is not reported."""
+        self._next = self._set_up(fitted)
+
+    def is_stale(self, test: Test, t: float) -> bool:
+        """Whether shedding load has kept the levels past their usual age."""
+        rolling = self._settings.rolling
+        return t - test.t > rolling.refresh_s + self.lead_s + 2 * rolling.hop_s
+
+    def work_ahead(self) -> bool:
+        if self._next is None or self._next.levels.done:
+            return False
+        self._next.levels.result()
+        return True
+
+    def _set_up(self, fitted: Fitted) -> Test:
+        levels = Later(partial(chance_levels, self._settings, fitted), self._executor)
+        fits = {fit.phase: fit for fit in fitted.fits}
+        return Test(fitted.t, fitted.window.breath_rate, fitted.survey.regular, fits, levels)
+
+    def _is_due(self, test: Test, fitted: Fitted, interval_s: float) -> bool:
+        newest_t = (self._next or test).t
+        if self.refresh_factor > 1:
+            return fitted.t - newest_t >= interval_s
+        if falls_due(newest_t, fitted.t, interval_s):
+            return True
+        return self._next is None and not test.describes(fitted)
+
+
 def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
-    t, window, fits, survey, table, edges = fitted
+    _, window, fits, survey, table, edges = fitted
     signals = window.signals
     least = round(LEAST_SHIFT_S * GRID_HZ)
     shifts = circular_shifts(len(signals.flow), least, settings.surrogates, settings.seed)
@@ -185,7 +205,7 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
             level[:, spilled] = np.maximum(level, answering)[:, spilled]
             # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
             level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
-        phases[fit.phase] = PhaseLevels(fit.order, fit.rows, level, mean, fit.coherences)
+        phases[fit.phase] = PhaseLevels(reported(level), mean, fit.coherences[BACKWARD].tolist())
         if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
             moved = shifted(flow_rows & rr_rows, mask_rows, shifts, False, fit.order, table, edges)
             masked[fit.phase] = moved[:, COHERENCE, :2] - mean
@@ -193,9 +213,7 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     flow_rows, rr_rows, _ = _row_factors(signals, survey.resolved, "strict")
     chance = uncoupled(window.quiet_signals.flow, survey.resolved.order, flow_rows, rr_rows)
     resolved = threshold(chance[:, COHERENCE])
-    return Levels(
-        t, window.breath_rate, survey.regular, phases, reported(difference), reported(resolved)
-    )
+    return Levels(phases, reported(difference), reported(resolved))
 
 
 def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | None:

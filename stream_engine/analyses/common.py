@@ -1,8 +1,7 @@
-"""What the analyses share: verdicts, the screening of beats and breaths, and put-off work."""
+"""What the analyses share: verdicts, the screening of beats and breaths, and rounding."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from stream_engine.jit import kernel
 from stream_engine.series import Series
 from stream_engine.settings import RespKind
 from stream_engine.signals.stage import APNOEA, ECTOPIC, EXP, INS, IRREGULAR, NORMAL
-
-T = TypeVar("T")
 
 IRREGULAR_SHARE = 0.2  # of beats; with more, sinus rhythm does not describe the stretch
 TIMING_NOISE_MS = 1.0  # beat times are about this accurate, so a smaller SDNN is only noise
@@ -81,22 +78,6 @@ class Doubts:
         return timing
 
 
-class Later(Generic[T]):
-    """A computation on fixed inputs, done at the first call of `result`."""
-
-    def __init__(self, compute: Callable[[], T]) -> None:
-        self._compute: Callable[[], T] | None = compute
-
-    @property
-    def done(self) -> bool:
-        return self._compute is None
-
-    def result(self) -> T:
-        if self._compute is not None:
-            self._value, self._compute = self._compute(), None
-        return self._value
-
-
 class Breaths(NamedTuple):
     """The whole breaths of a stretch; the means are NaN if there are too few."""
 
@@ -148,15 +129,19 @@ def count_beats(rr_ms: Floats, label: Codes) -> tuple[float, float, float, float
 
 @kernel
 def round_significant(values: Floats) -> Floats:
-    rounded = np.empty(len(values))
+    shorter = np.empty(len(values))
     for i, value in enumerate(values):
         scale, size = 10.0**SIGNIFICANT_DIGITS, abs(value)
         while 0 < size * scale < 10.0 ** (SIGNIFICANT_DIGITS - 1):
             scale *= 10
         while scale > 1 and size * scale >= 10.0**SIGNIFICANT_DIGITS:
             scale /= 10
-        rounded[i] = np.rint(value * scale) / scale
-    return rounded
+        shorter[i] = np.rint(value * scale) / scale
+    return shorter
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.{SIGNIFICANT_DIGITS}g}")
 
 
 def without_nan(values: Floats) -> list[float | None]:

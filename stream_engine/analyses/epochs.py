@@ -13,6 +13,7 @@ import numpy as np
 
 from stream_engine.analyses.blocks import BeatSeries, Block, BlockAnalysis, beat_series
 from stream_engine.analyses.common import reported
+from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.events import SPECTRUM_POINTS, SPECTRUM_STEP_HZ, Epoch, Event, Spectrum
@@ -28,8 +29,8 @@ PEAK_STEP_HZ = 0.002  # half the resolution of a four-minute epoch
 class EpochAnalysis(BlockAnalysis):
     result_type = Epoch
 
-    def __init__(self, series: Series, settings: Settings) -> None:
-        super().__init__(series, settings, settings.hourly.beats)
+    def __init__(self, series: Series, settings: Settings, workers: Workers = NO_WORKERS) -> None:
+        super().__init__(series, settings, settings.hourly.beats, workers)
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
         beats = beat_series(self._series, block, self._settings.resp.kind)

@@ -14,6 +14,7 @@ import numpy as np
 
 from stream_engine.analyses.blocks import BeatSeries, Block, BlockAnalysis, beat_series
 from stream_engine.analyses.common import exceeding, reported
+from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.analyses.window import interval_midpoints
 from stream_engine.arrays import Floats
 from stream_engine.events import Event, Granger
@@ -35,8 +36,8 @@ BACKWARD = 2  # the place of `rr_to_resp` among the measures
 class GrangerAnalysis(BlockAnalysis):
     result_type = Granger
 
-    def __init__(self, series: Series, settings: Settings) -> None:
-        super().__init__(series, settings, settings.granger.beats)
+    def __init__(self, series: Series, settings: Settings, workers: Workers = NO_WORKERS) -> None:
+        super().__init__(series, settings, settings.granger.beats, workers)
 
     def _prepare(self, block: Block) -> Callable[[], list[Event]]:
         beats = beat_series(self._series, block, self._settings.resp.kind)

@@ -16,6 +16,7 @@ import numpy as np
 
 from stream_engine.analyses.blocks import DELAY_S, POLL_S
 from stream_engine.analyses.common import Doubts, exceeding, reported
+from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.analyses.periods import BANDS, HOUR_S, INHERITED, LOW_COVERAGE, period_means
 from stream_engine.analyses.window_means import WindowMeans
 from stream_engine.events import Channel, Epoch, Event, Hourly, Rolling
@@ -39,7 +40,10 @@ class _Hour:
 class HourlyAnalysis:
     needs: tuple[Channel, ...] = ("ecg", "resp")
 
-    def __init__(self, series: Series, settings: Settings, start: float | None) -> None:
+    def __init__(
+        self, series: Series, settings: Settings, start: float | None, workers: Workers = NO_WORKERS
+    ) -> None:
+        self._closing_s = CLOSING_S + workers.hold_s
         self._series = series
         self._settings = settings.hourly
         self._one_order = settings.rolling.order != "aic"
@@ -59,11 +63,11 @@ class HourlyAnalysis:
 
     @property
     def due(self) -> float:
-        return 0.0 if self._index is None else self._start_of(self._index + 1) + CLOSING_S
+        return 0.0 if self._index is None else self._start_of(self._index + 1) + self._closing_s
 
     @property
     def keep_from(self) -> float:
-        return -math.inf if self._index is None else math.inf
+        return -math.inf if self._index is None else self._start_of(self._index + 1)
 
     def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
         self._gather(earlier)

@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from stream_engine.analyses.common import Doubts, Later
+from stream_engine.analyses.common import Doubts
+from stream_engine.analyses.later import Later
 from stream_engine.analyses.window import CONTEXT, LOST_SIGNAL, Signals, Window
 from stream_engine.arrays import Floats
 from stream_engine.models import hrv

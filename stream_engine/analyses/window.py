@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.common import Breaths, Doubts, Later, breaths_of, count_beats
+from stream_engine.analyses.common import Breaths, Doubts, breaths_of, count_beats
+from stream_engine.analyses.later import Later
 from stream_engine.arrays import Codes, Flags, Floats
 from stream_engine.jit import kernel
 from stream_engine.models import hrv

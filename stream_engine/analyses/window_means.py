@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from typing import Any
 
+from stream_engine.analyses.common import rounded
 from stream_engine.analyses.periods import RESOLVED
 from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.events import Rolling
@@ -28,7 +29,7 @@ class _Sums:
 
     def means(self, fewest: float) -> dict[str, Any]:
         return {
-            name: float(f"{total / count:.7g}") if count >= fewest else None
+            name: rounded(total / count) if count >= fewest else None
             for name, total, count in zip(self._names, self._sums, self._counts, strict=True)
         }
 

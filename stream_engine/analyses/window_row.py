@@ -67,9 +67,7 @@ def _phase_result(
     if window.timing.withheld:
         values[UNDIRECTED:] = [None] * (len(values) - UNDIRECTED)
     if levels is not None:
-        thresholds = levels.phases[fit.phase].thresholds_for(fit)
-        if window.timing.withheld:
-            thresholds[len(BANDS) :] = [None] * (len(thresholds) - len(BANDS))
+        thresholds = levels.phases[fit.phase].thresholds_for(values[1:])
         values += thresholds + exceeding(values[1:], thresholds)
     return PhaseResult(doubts.status, doubts.reasons, fit.rows, fit.order, *values)
 

@@ -82,12 +82,6 @@ class LongTables:
                 for first in range(0, len(rows), PAGE_ROWS):
                     file.write(_page(kind, names, rows[first : first + PAGE_ROWS], self._header))
 
-    def append(self, events: Sequence[Event]) -> None:
-        for kind in LONG:
-            self.write(
-                kind, kind.names, [kind.row(e) for e in events if type(e) is kind.event_type]
-            )
-
     def __enter__(self) -> Self:
         return self
 

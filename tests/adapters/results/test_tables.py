@@ -45,9 +45,9 @@ def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
 def test_tables_written_as_the_events_pass_are_those_of_an_export(tmp_path, step):
     events = simulated()
     with create(tmp_path) as store, LongTables(tmp_path, store.header) as long_tables:
-        store.append(events)
+        store.copy_rows = long_tables.write
         for first in range(0, len(events), step):
-            long_tables.append(events[first : first + step])
+            store.append(events[first : first + step])
         assert not list(tmp_path.glob("[!.]*.csv"))
     export_tables(tmp_path, but=LONG)
     written = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -61,7 +61,8 @@ def test_an_analysis_that_fails_leaves_no_part_of_a_table(tmp_path):
         pytest.raises(FileNotFoundError, match="the recording"),
         LongTables(tmp_path, store.header) as long_tables,
     ):
-        long_tables.append([window(120)])
+        store.copy_rows = long_tables.write
+        store.append([window(120)])
         raise FileNotFoundError("the recording")
     assert not list(tmp_path.glob("*.csv*"))
 
