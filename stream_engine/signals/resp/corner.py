@@ -12,7 +12,7 @@ from stream_engine.signals.resp.trace import RING, Record
 
 COEFFICIENTS = 3  # the line's level and slope, and the parabola's size
 SLOPE_SHARE = 0.4  # only so much of a slope is believed, since air at rest should have none
-FLATTENING = 0.02  # real flow flattens as it rises, which puts the corner this much too far out
+FLATTENING = 0.04  # real flow flattens as it rises, which puts the corner this much too far out
 
 
 @subkernel

@@ -15,6 +15,7 @@ from stream_engine.signals.resp.trace import LARGEST, RING, Record
 FLANK = 0.8  # of its peak: a flow is fitted up to here
 LOOK_BACK = 40  # samples in which the phase before is looked for;
 BEFORE_SHARE = 0.3  # a flow under this share of the new one is not that phase
+RESTING_SHARE = 0.1  # but outflow dies away slowly, and is over only under this share
 REST_RISES = 1.5  # the rest that is fitted, as a multiple of the rise,
 SHORTEST_REST = 8  # and in samples
 NARROWING = 0.6  # a rise is cut to this share, again and again, since few rise evenly,
@@ -44,6 +45,10 @@ def sharpen(
             falling -= 1
         ended, end_error, _ = fit_corner(trace, zero, near, falling - 1)
         stop = ended - falling
+    elif before < (RESTING_SHARE if sign > 0 else BEFORE_SHARE):
+        # A long rest shows the zero better than the balance of volumes does.
+        for k in range(near - LOOK_BACK + HEAVY_REACH, near - HEAVY_REACH):
+            zero += smoothing.drive[k & RING] / (LOOK_BACK - 2 * HEAVY_REACH)
     rest = max(round(ended), near - max(SHORTEST_REST, int(REST_RISES * (flank - near))))
     corner, error, misfit = _narrowest_corner(trace, zero, rest, flank)
     if sign < 0 and stop < ABRUPT and _is_clipped(trace, round((ended + corner) / 2)):
