@@ -1,9 +1,9 @@
 """The respiration stage: its parts in order, and their log turned into events.
 
     samples -> opening -> resample -> (cannula) -> trace -> quality
-    quality -> grid                                       flow and gaps
-           '-> smoothing, zero -> phases, refit, onsets   phase changes
-                                     '-> shape, periodic  warnings
+    quality -> grid                                                flow and gaps
+           '-> smoothing, zero -> phases, refit, onsets, sharpen   phase changes
+                                     '-> shape, periodic           warnings
 
 Everything after the resampler advances one working sample at a time, so the way in which the
 input was cut cannot matter.
@@ -92,19 +92,23 @@ class BreathDetector:
 
     def push(self, samples: Floats) -> Breathing:
         self._samples += len(samples)
-        return self._take(self._resampler.push(self._opening.push(samples)), NO_END)
+        return self._take(self._resample(self._opening.push(samples)), NO_END)
 
     def finish(self) -> Breathing:
         """Hold the last working sample until the smoothers have reached it."""
-        work = self._resampler.push(self._opening.finish())
-        self._last = work[-1:] if len(work) else self._last
+        work = self._resample(self._opening.finish())
         end = int(self._state[0]["trace"]["newest"]) + len(work) + 1 - SLOPE_REACH
         found = self._take(np.r_[work, self._last.repeat(DELAY)], end)
         self.settled = max(self.settled, self._t0 + self._samples / self._fs)
         return found
 
+    def _resample(self, samples: Floats) -> Floats:
+        work = self._resampler.push(samples)
+        if len(work):
+            self._last = work[-1:].copy()
+        return work
+
     def _take(self, work: Floats, end: int) -> Breathing:
-        self._last = work[-1:].copy() if len(work) else self._last
         flow = np.empty(len(work) // STEP + HELD_FLOWS)
         times: list[float] = []
         phases: list[int] = []

@@ -158,7 +158,7 @@ def _inspect_movement(quality: Record, trace: Record, habit: Record) -> None:
         )
     else:
         moves = abs(_change(trace, n, 1)) > FIRST_JOLT_STEPS * quality.steepest > 0
-        moves = moves and n - trace.first >= (OPENING_S - 0.25) * WORK_HZ
+        moves = moves and n - trace.first >= OPENING_S * WORK_HZ - MARGIN
         if moves and trace.slope_weight == 0:  # unlike volume, flow can begin at once
             low, high = limits(trace.raw, n - RING // 2, n - SWING_SAMPLES)
             moves = abs(_change(trace, n, 1)) > SWING_RANGES * (high - low)

@@ -20,6 +20,7 @@ from stream_engine.signals.resp.trace import (
     Record,
     layout,
     log,
+    mean_of,
 )
 
 CUES = 7
@@ -56,10 +57,8 @@ def examine(shape: Record, trace: Record, smoothing: Record, start: int, end: in
         return
     if shape.breaths >= MEMORY_BREATHS and shape.offered % LATER_STRIDE:
         return
-    flow, drift, volume = smoothing.light, 0.0, 0.0
-    for n in range(start, end):
-        drift += flow[n & RING]
-    drift /= end - start
+    flow, volume = smoothing.light, 0.0
+    drift = mean_of(flow, start, end)
     for n in range(start, end):
         volume += flow[n & RING] - drift
         shape.volume[n & RING] = volume
@@ -129,10 +128,7 @@ def _surely(shape: Record, cue: int, side: float) -> float:
 
 @subkernel
 def _skew(ring: Record, start: int, end: int) -> float:
-    mean = square = cube = 0.0
-    for n in range(start, end):
-        mean += ring[n & RING]
-    mean /= end - start
+    mean, square, cube = mean_of(ring, start, end), 0.0, 0.0
     for n in range(start, end):
         square += (ring[n & RING] - mean) ** 2
         cube += (ring[n & RING] - mean) ** 3

@@ -10,7 +10,7 @@ from stream_engine.signals.resp.corner import fit_corner
 from stream_engine.signals.resp.onsets import last_crossing
 from stream_engine.signals.resp.resample import WORK_HZ
 from stream_engine.signals.resp.smoothing import HEAVY_REACH, LIGHT_LEAD
-from stream_engine.signals.resp.trace import LARGEST, RING, Record
+from stream_engine.signals.resp.trace import LARGEST, RING, Record, mean_of
 
 FLANK = 0.8  # of its peak: a flow is fitted up to here
 LOOK_BACK = 40  # samples in which the phase before is looked for;
@@ -19,7 +19,7 @@ RESTING_SHARE = 0.1  # but outflow dies away slowly, and is over only under this
 REST_RISES = 1.5  # the rest that is fitted, as a multiple of the rise,
 SHORTEST_REST = 8  # and in samples
 NARROWING = 0.6  # a rise is cut to this share, again and again, since few rise evenly,
-PRECISE = 0.45  # while the corner's standard error stays under this many samples
+IN_ERROR, OUT_ERROR = 0.25, 0.45  # while its standard error stays under this many samples
 SHORTEST_RISE = 3
 IN_MISFIT, OUT_MISFIT = 0.02, 0.007  # of a breath's volume: a corner that fits so is half believed
 SURE_HOLD_S = 2.5  # ripple does not fake a longer hold,
@@ -40,17 +40,14 @@ def sharpen(
     before = max(0.0, -sign * light[top & RING] / peak)
     ended, end_error, stop = float(near - LOOK_BACK), float(LOOK_BACK), float(LOOK_BACK)
     if before > BEFORE_SHARE:
-        falling = near
-        while falling > top and light[falling & RING] / light[top & RING] < FLANK:
-            falling -= 1
-        ended, end_error, _ = fit_corner(trace, zero, near, falling - 1)
-        stop = ended - falling
-    elif before < (RESTING_SHARE if sign > 0 else BEFORE_SHARE):
-        # A long rest shows the zero better than the balance of volumes does.
-        for k in range(near - LOOK_BACK + HEAVY_REACH, near - HEAVY_REACH):
-            zero += smoothing.drive[k & RING] / (LOOK_BACK - 2 * HEAVY_REACH)
+        ended, end_error, stop = _end_of_flow(trace, smoothing, top, near)
+    elif sign < 0:  # a long rest shows the zero better than the balance of volumes does
+        zero += mean_of(smoothing.drive, near - LOOK_BACK + HEAVY_REACH, near - HEAVY_REACH)
+    elif before < RESTING_SHARE:
+        zero += mean_of(smoothing.drive, near - LOOK_BACK, near - HEAVY_REACH)
     rest = max(round(ended), near - max(SHORTEST_REST, int(REST_RISES * (flank - near))))
-    corner, error, misfit = _narrowest_corner(trace, zero, rest, flank)
+    most_error, most_misfit = (IN_ERROR, IN_MISFIT) if sign > 0 else (OUT_ERROR, OUT_MISFIT)
+    corner, error, misfit = _narrowest_corner(trace, zero, rest, flank, most_error)
     if sign < 0 and stop < ABRUPT and _is_clipped(trace, round((ended + corner) / 2)):
         return (ended + corner) / 2
     if before > QUICKER and stop < ABRUPT:
@@ -58,8 +55,7 @@ def sharpen(
     hold_s = max(0.0, corner - ended) / WORK_HZ
     if corner - ended < error + end_error:  # no hold: both fits have found the same turn
         corner += (ended - corner) * error**2 / (error**2 + end_error**2 + 1 / LARGEST)
-    allowed = volume * (IN_MISFIT if sign > 0 else OUT_MISFIT)
-    allowed *= 1 + (hold_s / SURE_HOLD_S) ** 8 + (before / LOPSIDED) ** 4
+    allowed = most_misfit * volume * (1 + (hold_s / SURE_HOLD_S) ** 8 + (before / LOPSIDED) ** 4)
     belief = 1 / (1 + (misfit / allowed) ** 4)
     return float(onset + belief * (corner - onset)) if belief > 0 else onset
 
@@ -97,14 +93,27 @@ def _rising_flank(light: Record, onset: int, n: int, sign: float) -> tuple[float
 
 
 @subkernel
-def _narrowest_corner(
-    trace: Record, zero: float, rest: int, flank: int
+def _end_of_flow(
+    trace: Record, smoothing: Record, top: int, latest: int
 ) -> tuple[float, float, float]:
+    """When the flow that peaked at `top` ended, its standard error, and how long its fall took."""
+    light, flank = smoothing.light, latest
+    while flank > top and light[flank & RING] / light[top & RING] < FLANK:
+        flank -= 1
+    ended, error, _ = fit_corner(trace, smoothing.zero.level, latest, flank - 1)
+    return ended, error, ended - flank
+
+
+@subkernel
+def _narrowest_corner(
+    trace: Record, zero: float, rest: int, flank: int, most_error: float
+) -> tuple[float, float, float]:
+    """The corner from the shortest part of the rise that still fixes it precisely."""
     fit = fit_corner(trace, zero, rest, flank)
     while flank - fit[0] > SHORTEST_RISE:
         flank = int(fit[0] + NARROWING * (flank - fit[0]))
         narrower = fit_corner(trace, zero, rest, flank)
-        if not narrower[1] < PRECISE:
+        if not narrower[1] < most_error:
             break
         fit = narrower
     return fit

@@ -100,6 +100,14 @@ def limits(ring: Record, start: int, end: int) -> tuple[float, float]:
 
 
 @subkernel
+def mean_of(ring: Record, start: int, end: int) -> float:
+    total = 0.0
+    for n in range(start, end):
+        total += ring[n & RING]
+    return total / (end - start)
+
+
+@subkernel
 def log(trace: Record, n: float, kind: int, value: float) -> None:
     row = trace.logged
     trace.log[row, 0], trace.log[row, 1], trace.log[row, 2] = n / WORK_HZ, kind, value

@@ -140,6 +140,8 @@ def test_it_imports_nothing_heavy():
 def test_a_mistake_is_named():
     with pytest.raises(InputError, match="heart_rate"):
         Scenario(heart_rate=0)
+    with pytest.raises(InputError, match="no time for outflow"):
+        Scenario(hold_share=0.5)
     with pytest.raises(InputError, match="chunk_s"):
         simulate(CLEAN, 0)
 

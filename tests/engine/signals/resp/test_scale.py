@@ -12,13 +12,13 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("kind", SENSORS)
 @pytest.mark.parametrize("fs", [4, 25, 200])
 @pytest.mark.parametrize("wild", [{0: 18_000}, {0: -1e30, 1: 500, 2: 90}, {5: 32_767}], ids=str)
-def test_wild_first_samples_change_nothing(kind, fs, wild):
+def test_wild_first_samples_move_no_onset_by_more_than_a_sample(kind, fs, wild):
     _, samples, _ = breathe(kind, fs, duration_s=60)
     clean = detect(samples, fs, kind=kind)
     samples[list(wild)] = list(wild.values())
     found = detect(samples, fs, kind=kind)
     assert found.notices == []
-    assert found.breaths[-10:] == pytest.approx(clean.breaths[-10:], abs=0.1)
+    assert found.breaths[-10:] == pytest.approx(clean.breaths[-10:], abs=max(0.02, 1 / fs))
     assert np.abs(found.flow).max() < 1.5 * np.abs(clean.flow).max()
 
 
