@@ -27,7 +27,7 @@ import numpy as np
 from stream_engine.analyses.common import reported, rounded
 from stream_engine.analyses.later import Later
 from stream_engine.analyses.phase_fits import ANY_PHASE, PhaseFit
-from stream_engine.analyses.survey import LEAST_SHIFT_S, Survey, drifted
+from stream_engine.analyses.survey import Survey, drifted
 from stream_engine.analyses.window import Signals, Window
 from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.models.closed_loop import phase_rows
@@ -45,6 +45,7 @@ from stream_engine.settings import Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
 LEAD_S = 15.0  # lets a busy service spread out the tests of subjects that began together
+LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
 ROWS_LOST = 0.25  # bias goes as 1/rows, and after this change the levels renew at once
 SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
 

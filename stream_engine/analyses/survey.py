@@ -15,10 +15,8 @@ from stream_engine.analyses.phase_fits import PhaseFit, fit_resolved
 from stream_engine.analyses.pooling import MODEL_ERROR
 from stream_engine.analyses.window import Signals, Window
 from stream_engine.arrays import Floats, Ints
-from stream_engine.signals.stage import GRID_HZ
 
-LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
-REGULAR = 0.6  # the persistence from which a shifted copy of the breath is still the same breath
+REGULAR = 0.75  # the persistence from which a shifted copy of the breath is still the same breath
 DRIFT = 0.15  # in rows or breathing rate; bias goes as 1/rows
 LEAST_STRENGTH = 2.0  # with no response at all, its asymmetry has no meaning
 LARGEST_ERROR = 1.0  # the index runs from -1 to 1
@@ -70,12 +68,12 @@ def asymmetry_of(window: Window, regular: bool) -> tuple[Asymmetry, Doubts]:
 def persistence(signals: Signals) -> float:
     """How far the breath keeps its phase over the shifts of a test: near 1 for a ventilator.
 
-    This is the root mean square of the flow's autocorrelation over those shifts, against that of
-    a pure tone. Free breathing gives about 0.25.
+    This is the highest autocorrelation of the flow over the longer of those shifts. Free breathing
+    gives about 0.35.
     """
     flow, count = signals.flow * signals.usable[0], len(signals.flow)
     size = 2 ** math.ceil(math.log2(1.5 * count))
-    lags = slice(min(round(LEAST_SHIFT_S * GRID_HZ), count // 4), count // 2)
+    lags = slice(count // 4, count // 2)
     products, pairs = np.fft.irfft(np.abs(np.fft.rfft([flow, signals.usable[0]], size)) ** 2)
     covariance = products[lags] / np.maximum(pairs[lags], count / 8)
-    return float(np.sqrt(2 * np.mean(covariance**2)) * pairs[0] / products[0])
+    return float(covariance.max() * pairs[0] / products[0])

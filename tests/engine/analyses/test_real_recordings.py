@@ -1,8 +1,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from stream_adapters.files import open_recording
+from stream_engine import Settings
 from stream_engine.events import Rolling
 from tests.engine.harness import monitored, night_peaks
 
@@ -34,3 +36,12 @@ def test_the_control_night_has_high_hf_and_the_apnoea_nights_raised_lf(data):
     assert control_hf > 0.75 and control_lf < 0.5
     for night in ("a01", "a03"):
         assert night_peaks(data / f"apnea-nights/{night}.csv")[1] > 0.6
+
+
+@pytest.mark.parametrize(
+    ("name", "ventilated"), [("bidmc/bidmc09.hea", True), ("healthy/airflow_10min.edf", False)]
+)
+def test_a_ventilator_is_called_regular_and_free_breathing_is_not(data, name, ventilated):
+    windows = monitored(open_recording(data / name).chunks(), Settings(surrogates=0))[Rolling]
+    usable = [w.all for w in windows if w.all.status != "withheld"]
+    assert {"regular_breathing" in fit.reasons for fit in usable} == {ventilated}
