@@ -8,6 +8,7 @@ which channel came first, or on the wall clock. Only the order between kinds of 
 
 import math
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from stream_engine.analyses.epochs import EpochAnalysis
 from stream_engine.analyses.flow import FlowAnalysis
 from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.hourly import HourlyAnalysis
+from stream_engine.analyses.later import Workers
 from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.errors import InputError
 from stream_engine.events import CHANNELS, INPUTS, Beat, Breath, Channel, Chunk, Event, Mark, Notice
@@ -46,7 +48,8 @@ class Monitor:
 
     `start` is the Unix time that `t = 0` stands for; without it, hours count from there and have
     no night or day. `transient=False` leaves out the events that only a live display needs: beat
-    and phase marks, and the spectra of rolling windows.
+    and phase marks, and the spectra of rolling windows. With an `executor` of threads, the
+    surrogate tests run there, and the same results come out up to an hour of signal later.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Monitor:
         *,
         start: float | None = None,
         transient: bool = True,
+        executor: Executor | None = None,
     ) -> None:
         settings = settings or Settings()
         self._max_lead_s = settings.max_lead_s
@@ -67,13 +71,16 @@ class Monitor:
             "resp": Track({"resp": partial(BreathDetector, settings=settings.resp)}),
             "pressure": Track({"pressure": SystolicDetector}),
         }
-        self._rolling = RollingAnalysis(self._series, settings, spectra=transient)
+        workers = Workers.of(executor, settings)
+        self._rolling = RollingAnalysis(self._series, settings, workers, spectra=transient)
         self._analyses: list[Analysis] = [
             self._rolling,
-            EpochAnalysis(self._series, settings),
-            GrangerAnalysis(self._series, settings),
-            BaroreflexAnalysis(self._series, settings),
-            HourlyAnalysis(self._series, settings, None if start is None else float(start)),
+            EpochAnalysis(self._series, settings, workers),
+            GrangerAnalysis(self._series, settings, workers),
+            BaroreflexAnalysis(self._series, settings, workers),
+            HourlyAnalysis(
+                self._series, settings, None if start is None else float(start), workers
+            ),
             FlowAnalysis(self._series),
         ]
         self._given_up = dict.fromkeys(CHANNELS, -math.inf)

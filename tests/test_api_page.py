@@ -10,7 +10,9 @@ PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 
 
 @pytest.mark.parametrize(
-    "example", re.findall(r"```python\n(.*?)```", PAGE, re.S), ids=["monitor", "intervals", "models"]
+    "example",
+    re.findall(r"```python\n(.*?)```", PAGE, re.S),
+    ids=["monitor", "intervals", "models"],
 )
 def test_the_example_runs_and_its_assertions_hold(example, capsys):
     exec(example, {})

@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 
@@ -97,6 +98,17 @@ def test_any_chunking_and_interleaving_give_the_same_events(seed, longest, in_ti
         if rng.random() < 0.1:
             monitor.work_ahead()
     assert comparable(by_kind(events + monitor.finish())) == expected
+
+
+@pytest.mark.parametrize("hold_s", [40.0, 3600.0])
+def test_tests_on_other_threads_give_the_same_events(hold_s, monkeypatch):
+    monkeypatch.setattr("stream_engine.analyses.later.LONGEST_HOLD_S", hold_s)
+    whole, expected = troubled()
+    rng = np.random.default_rng(0)
+    chunks = sorted((part for chunk in whole for part in cut(chunk, 5000, rng)), key=lambda c: c.t)
+    with ThreadPoolExecutor(2) as pool:
+        found = monitored(chunks, QUICK, start=TROUBLED.start, executor=pool)
+    assert comparable(found) == expected
 
 
 def test_one_channel_wholly_before_the_other_gives_the_same_events():

@@ -6,7 +6,9 @@ that lies in the folder is left alone unless the job says to overwrite it.
 """
 
 import json
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -36,6 +38,7 @@ from stream_engine.settings import Settings
 CHUNK_SAMPLES = 1e6  # of the fastest channel: each stage then runs long enough to stay in the cache
 LONGEST_CHUNK_S = 3600.0
 EVENTS_PER_COMMIT = 20_000
+TEST_THREADS = min(os.cpu_count() or 1, 3)  # more would only wait for the one that feeds them
 
 Progress: TypeAlias = Callable[[float], None] | None
 
@@ -172,11 +175,12 @@ def _monitor(recording: Recording, marks: list[Mark], store: Store, advance: Pro
     from stream_engine.monitor import Monitor
 
     compile_once()
-    monitor = Monitor(store.header.settings, start=store.header.start, transient=False)
-    monitor.mark(marks)
+    settings, start = store.header.settings, store.header.start
     begin, end = recording.part
     likeness = Likeness(recording.channels, end - begin)
-    with LongTables(store.folder, store.header) as tables:
+    with LongTables(store.folder, store.header) as tables, ThreadPoolExecutor(TEST_THREADS) as pool:
+        monitor = Monitor(settings, start=start, transient=False, executor=pool)
+        monitor.mark(marks)
         store.copy_rows = tables.write
         events: list[Event] = [*marks]
         fastest = max(signal.fs for signal in recording.channels.values())
