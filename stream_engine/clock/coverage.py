@@ -11,6 +11,8 @@ ON_SAMPLE = 0.5  # a time belongs to the nearest sample
 
 def part_of(chunk: Chunk, begin: float, end: float = math.inf) -> Chunk:
     """The chunk's samples from one time up to another. There may be none."""
+    if begin <= chunk.t and end == math.inf:
+        return chunk
     count = len(chunk.samples)
     first, stop = (
         math.ceil(min(max((t - chunk.t) * chunk.fs, 0), count) - ON_SAMPLE) for t in (begin, end)

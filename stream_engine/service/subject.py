@@ -78,7 +78,9 @@ class Subject:
             batches = [Batch(self.name, None, turn.notices, (), self._status(turn), letters)]
         else:
             self._early_marks = []
-            batches = self._follow(self._course, replace(turn, chunks=chunks, marks=marks))
+            if marks != turn.marks or len(chunks) < len(turn.chunks):
+                turn = replace(turn, chunks=chunks, marks=marks)
+            batches = self._follow(self._course, turn)
         if self.is_closed and self.successor is not None and self._storage:
             self._storage.next_person(self.name, self.successor)
         return batches

@@ -101,8 +101,10 @@ class MqttSource:
                 self._receive(inbox, relay, message)
                 handled = message.number
                 await relay.deliver()
-                if client.waiting <= 1 or handled % MESSAGES_PER_TURN == 0:
+                ends_turn = handled % MESSAGES_PER_TURN == 0
+                if client.waiting <= 1 or ends_turn:
                     self._acknowledge(inbox, client, handled)
+                if ends_turn:
                     await asyncio.sleep(0)
         finally:
             self.subscribed.clear()
