@@ -22,7 +22,7 @@ def test_the_commands_make_a_service(block, monkeypatch, tmp_path):
     services = []
     streams = [discovery.LslStream(n, n, n, "lab", 250.0, True, (n,)) for n in ("ECG", "Resp")]
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(discovery, "lsl_streams", lambda _wait_s: streams)
+    monkeypatch.setattr(discovery, "lsl_streams", lambda *_: streams)
     monkeypatch.setattr(live, "serve", lambda config: services.append(Wiring(config, ())))
     for line in block.splitlines():
         result = CliRunner().invoke(app, shlex.split(line, comments=True)[1:])

@@ -14,6 +14,7 @@ from stream_engine.clock.strands import STRAY_AHEAD_S, STRAY_BEHIND_S
 AGREE_S = 5.0  # a packet's usual way to the receiver is shorter than this
 LEAD_NOISE_S = 1.5  # the lead is read from whole packets, of about a second
 SAME_STEP_S = 0.1
+FAR_APART_S = 600.0  # streams that begin further apart than this have a wrongly set clock
 SMALL_STEP_S = 60.0  # a correction up to this size costs the samples that overlap
 SILENCE_S = 1.0  # more than a packet is ever delayed by without being noticed as a stall
 PACE_SLACK_S = 3.0
@@ -94,6 +95,8 @@ class Lane:
         if (hole_s := t - max(self.end, 0.0)) >= STRAY_BEHIND_S and not self.is_ahead:
             self.jump_t, self.jump_s = t, hole_s
             self.lead_before_s, self.steady_before_t = self.lead_s, self.steady_t
+            if not self.has_begun and hole_s > FAR_APART_S:
+                self.lead_before_s = 0.0
         lead_s = chunk.lead_s if witnessed else math.nan
         if math.isnan(lead_s):
             return self.jump_s * self.is_ahead, None

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Floats
 from stream_engine.clock import MAX_STAMP_S, SKIPPED, Output, Packet, Stamped
+from stream_engine.clock.lane import FAR_APART_S
 from stream_engine.clock.settings import ClockSettings
 from stream_engine.clock.strands import Strands
 from stream_engine.clock.timebase import UNIX, time_base
@@ -23,7 +24,6 @@ from stream_engine.ports import Inbox
 from stream_engine.signals.stage import CHANNEL_NAMES
 
 TICK_S = 0.25
-FAR_APART_S = 600.0  # streams that begin further apart than this have a wrongly set clock
 LEADS_REMEMBERED = 5  # their median passes over a packet that came out of order
 ALONE_S = 4.0  # a stream that has sent this much since any other did is not beside them
 CLOCK_SET_S = 0.1  # the receiver's own clock has been set if it moves by more

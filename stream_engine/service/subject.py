@@ -67,7 +67,10 @@ class Subject:
         if self._course is None and (chunks or self.is_unfinished):
             firsts = [chunk for chunk in turn.firsts if chunk.arrived > self._since]
             ledger = Ledger(self._storage, self.name, _origin(firsts or chunks))
-            self._course = Course(self._settings, self._limits, ledger, self._since > -math.inf)
+            if math.isnan(ledger.start):  # its store is out of reach, and no sample gives an origin
+                self.is_unfinished = False
+            else:
+                self._course = Course(self._settings, self._limits, ledger, self._since > -math.inf)
         if self._course is None:
             self._early_marks, self.is_closed = marks[-MAX_MARKS:], turn.last
             if turn.marks:
