@@ -1,7 +1,8 @@
-"""Beat and breath detection beside the offline tools: python -m benchmarks.detection
+"""Beat detection beside the offline tools: python -m benchmarks.detection
 
 Reads the folder named by CARDIORESP_DATA and prints Markdown tables. The peers see each record
-whole and run with their defaults; they take some minutes, which --no-peers saves.
+whole and run with their defaults; they take some minutes, which --no-peers saves. The labels
+have a benchmark of their own, `detection_labels`.
 """
 
 import argparse
@@ -22,13 +23,6 @@ from stream_engine.signals.stage import IRREGULAR, NORMAL
 TOLERANCE_S = 0.15
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
 NORMAL_SYMBOLS = list("NLR")
-LABEL_ROWS = {
-    "V": "Premature ventricular beats (V) labelled non-normal",
-    "VE": "The same with ventricular escape beats (V, E)",
-    "S": "Supraventricular ectopics (A, a, J, S) labelled non-normal",
-    "kept": "Normal beats in sinus rhythm kept",
-    "AF": "Normal-shaped beats in atrial fibrillation labelled irregular",
-}
 
 
 class Found(NamedTuple):
@@ -98,10 +92,13 @@ def tally(reference, t, label=None):
     for name, usable in (("nn", is_normal & hit), ("used", is_normal & (given == NORMAL))):
         intervals = usable[1:] & usable[:-1] & (np.diff(index) == 1)
         sums[name], sums[f"{name} of"] = np.sum(error_ms[intervals] ** 2), intervals.sum()
+    is_supraventricular = np.isin(reference.symbol, list("AaJS"))
+    is_lone = is_supraventricular & np.r_[False, is_normal[:-1]] & np.r_[is_normal[1:], False]
     for name, among, right in (
         ("V", hit & (reference.symbol == "V"), given != NORMAL),
         ("VE", hit & np.isin(reference.symbol, list("VE")), given != NORMAL),
-        ("S", hit & np.isin(reference.symbol, list("AaJS")), given != NORMAL),
+        ("S", hit & is_supraventricular, given != NORMAL),
+        ("lone", hit & is_lone, given != NORMAL),
         ("kept", is_normal & (reference.rhythm == "(N"), given == NORMAL),
         ("AF", is_normal & (reference.rhythm == "(AFIB"), given == IRREGULAR),
     ):
@@ -165,7 +162,7 @@ def _cell(value):
     return "" if value is None else f"{value:.2f}" if isinstance(value, float) else value
 
 
-def _table(title, header, rows):
+def markdown(title, header, rows):
     return detection_breaths.table(title, header, [map(_cell, row) for row in rows])
 
 
@@ -183,25 +180,22 @@ def report(data, peers=True, records=None):
         ["Error of all normal-to-normal intervals, RMS ms", *(rms_ms(s, "nn") for s in sums)],
         ["The same, of those that we label normal too", rms_ms(sums[0], "used"), *blank],
         ["Noise stress record 118e06, F1", *map(f1, noisy.values())],
-        *([f"{text}, %", percent(sums[0], name), *blank] for name, text in LABEL_ROWS.items()),
         ["MIT-BIH, second lead, F1", f1(second_lead), *blank],
     ]
     for fs in (100, 130):
         errors = (rms_ms(s, "nn") for s in contest(simulated(fs), peers).values())
         summary.append([f"Simulated ECG at {fs} Hz, RR error, RMS ms", *errors])
 
-    found, labelled = [], []
+    found, timed = [], []
     for record, tallies in (each | {"118e06": noisy}).items():
         ours = tallies["cardioresp"]
         found.append([record, ours["false"], ours["missed"], *map(f1, tallies.values())])
-        errors = (rms_ms(s, "nn") for s in tallies.values())
-        labelled.append([record, *errors, *(percent(ours, name) for name in LABEL_ROWS)])
-    label_header = ["Record", *names, *(f"{name} %" for name in LABEL_ROWS)]
+        timed.append([record, *(rms_ms(s, "nn") for s in tallies.values())])
     return "\n\n".join(
         [
-            _table("Beats", ["Measure", *names], summary),
-            _table("F1 by record", ["Record", "False", "Missed", *names], found),
-            _table("Interval error (RMS ms) and labels by record", label_header, labelled),
+            markdown("Beats", ["Measure", *names], summary),
+            markdown("F1 by record", ["Record", "False", "Missed", *names], found),
+            markdown("Interval error (RMS ms) by record", ["Record", *names], timed),
         ]
     )
 
@@ -212,9 +206,8 @@ def main():
     parser.add_argument("--records", type=int, help="use only the first so many MIT-BIH records")
     options = parser.parse_args()
     if not Path(folder := os.environ.get("CARDIORESP_DATA", ""), "mitdb").is_dir():
-        parser.error("set CARDIORESP_DATA to the folder that holds mitdb, nstdb, bidmc and healthy")
-    print(report(Path(folder), not options.no_peers, options.records), end="\n\n", flush=True)
-    print(detection_breaths.report(Path(folder), not options.no_peers))
+        parser.error("set CARDIORESP_DATA to the folder that holds mitdb and nstdb")
+    print(report(Path(folder), not options.no_peers, options.records))
 
 
 if __name__ == "__main__":
