@@ -111,7 +111,7 @@ def _remember(rhythm: Any, log_rr: float) -> None:
 
 @subkernel
 def watch_beat(rhythm: Any, rr_s: float, p_wave: float) -> None:
-    """Take a beat of normal shape, and the correlation of its P wave, which is 0 if unseen.
+    """Take a beat of normal shape, and the correlation of its P wave with the usual one.
 
     `rr_s` is NaN unless the beat before had the normal shape too.
     """

@@ -11,6 +11,8 @@ from stream_engine.signals.ecg.fibrillation import RHYTHM, is_irregular, watch_b
 from stream_engine.signals.ecg.timing import PACE, by_timing, learn_pace, prepare_pace
 from stream_engine.signals.stage import IRREGULAR, Beats
 
+ASSUMED_P_WAVE = 0.42  # a faint correlation: most hearts have a P wave, though none can be seen
+
 _STATE = np.dtype([("pace", PACE), ("rhythm", RHYTHM)])
 
 
@@ -20,7 +22,7 @@ def _label(states: Any, rr_s: Floats, labels: Codes) -> None:
     pace, rhythm = states[0].pace, states[0].rhythm
     for i in range(len(labels)):
         label = by_timing(pace, rr_s[i], rr_s[i + 1], 0.0)
-        watch_beat(rhythm, rr_s[i], 0.0)
+        watch_beat(rhythm, rr_s[i], ASSUMED_P_WAVE)
         learn_pace(pace, rr_s[i], label, True)
         labels[i] = IRREGULAR if is_irregular(rhythm) else label
 

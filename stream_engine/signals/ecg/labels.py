@@ -21,13 +21,13 @@ from stream_engine.signals.stage import ECTOPIC, IRREGULAR, MISSED, NOISY, NORMA
 
 # Distance from a template is one less the likeness, plus terms for size and for sharpness.
 SIZE_DISTANCE = 0.15
-BLUNT_DISTANCE = 11.0  # ventricular and fusion beats are wider, however like in outline
+BLUNT_DISTANCE = 9.5  # ventricular and fusion beats are wider, however like in outline
 ODD_LEAST = 0.09  # the distance tolerated in the cleanest signal,
-ODD_TIMES = 7.3  # plus this many times the subject's usual distance,
+ODD_TIMES = 6.2  # plus this many times the subject's usual distance,
 ODD_MOST = 0.7  # up to this
-P_WAVE_LENIENCE = 1.15  # a beat behind the usual P wave may differ this much more again
-EARLY_STRICTNESS = 5.3  # and an early one this many times less
-NO_P_WAVE_STRICTNESS = 0.85  # as may one that has lost a steady P wave
+P_WAVE_LENIENCE = 1.3  # a beat behind the usual P wave may differ this much more again
+EARLY_STRICTNESS = 6.4  # and an early one this many times less
+NO_P_WAVE_STRICTNESS = 1.3  # the same for one that has lost a steady P wave
 DISTANCE_GAIN = 0.08
 EARLINESS_HANDICAP = 3.0
 REPEATED_WEIGHT = 1.5  # a shape seen only once is nobody's normal
@@ -40,8 +40,8 @@ CONDUCTED = 0.6  # a shape that comes in runs, behind P waves, needs no such wai
 NOISY_PROMINENCE = 10.0  # an odd beat no clearer of the background than this may be only noise
 
 # A beat is wholly suspect if its interval falls short of its neighbours by this share:
-SUSPECT_LEAST = 0.15  # in the steadiest rhythm,
-SUSPECT_SWINGS = 3.0  # plus this many times the subject's usual swing,
+SUSPECT_LEAST = 0.16  # in the steadiest rhythm,
+SUSPECT_SWINGS = 3.4  # plus this many times the subject's usual swing,
 SUSPECT_MOST = 0.26  # up to this
 SUSPECT_IN_FIBRILLATION = 0.15  # at most, since any beat may then be early
 

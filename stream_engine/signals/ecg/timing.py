@@ -28,6 +28,14 @@ P_WAVE_STRICTNESS = 0.8  # times the loss of correlation with a steady P wave
 DIP_LEAST = 0.041  # those two leave at least this,
 DIP_LEAST_SWINGS = 0.46  # and this many swings, or false ectopics would breed more
 
+# Ectopics on every second or third beat inflate the swing that should expose them. But their
+# intervals keep to two levels, dip after dip, where those of a breath drift through all between.
+PATTERN_DIP = 0.08  # the shallowest dip that counts, and the tolerance once the pattern is seen
+PATTERN_LEVEL = 0.3  # of the dip's depth: neighbours this close are level
+PATTERN_SHARE = 0.75  # of the recent dips
+PATTERN_GAIN = 0.15
+PATTERN_FADE = 0.005  # at each beat with no dip
+
 RUN_DIPS = 2.0  # an interval this many tolerances short needs no rebound: a run may begin,
 RUN_LEAST = 0.05  # if it is also this far under the mean,
 RUN_SPREADS = 1.4  # plus this many times the usual distance from the mean
@@ -48,6 +56,8 @@ GAP_COUNT = 2  # the pace from before a gap weighs only as much as this many int
 PACE = np.dtype(
     [
         ("last_rr_s", "f8"),
+        ("earlier_rr_s", "f8"),  # the one before that
+        ("pattern", "f8"),  # the recent share of dips that kept to two levels
         ("last_label", "i8"),  # fibrillation aside
         ("was_alike", "i8"),  # whether the beat before had the normal shape
         ("normal_rr_s", "f8"),  # the last interval between two normal beats
@@ -62,7 +72,7 @@ PACE = np.dtype(
 
 def prepare_pace(pace: Any) -> None:
     pace["swing"] = pace["spread"] = FIRST_SWING
-    pace["last_rr_s"] = pace["normal_rr_s"] = pace["mean_rr_s"] = np.nan
+    pace["last_rr_s"] = pace["earlier_rr_s"] = pace["normal_rr_s"] = pace["mean_rr_s"] = np.nan
 
 
 @subkernel
@@ -92,9 +102,10 @@ def _is_early(pace: Any, rr_s: float, next_rr_s: float, tolerance: float) -> boo
     early = math.log(pace.normal_rr_s / rr_s)
     if not early > 0 or _resumes_pace(pace, rr_s, next_rr_s, RUN_DIPS * tolerance):
         return False
+    is_patterned = pace.pattern > PATTERN_SHARE
     fall = early if math.isnan(pace.last_rr_s) else math.log(pace.last_rr_s / rr_s)
     rebound = early if math.isnan(next_rr_s) else math.log(next_rr_s / rr_s)
-    if min(fall, rebound) > tolerance:
+    if min(fall, rebound) > (min(tolerance, PATTERN_DIP) if is_patterned else tolerance):
         return True
     is_out_of_range = math.log(pace.mean_rr_s / rr_s) > RUN_LEAST + RUN_SPREADS * pace.spread
     is_in_step = pace.last_label == NORMAL or rebound > -RUN_END_DIPS * tolerance
@@ -137,12 +148,25 @@ def _learn_interval(pace: Any, rr_s: float, label: int, is_alike: bool) -> None:
 
 
 @subkernel
+def _learn_pattern(pace: Any, rr_s: float) -> None:
+    """Look at the last interval, now that both its neighbours are known."""
+    dip = math.log(min(pace.earlier_rr_s, rr_s) / pace.last_rr_s)
+    if dip > PATTERN_DIP:
+        is_level = abs(math.log(rr_s / pace.earlier_rr_s)) < PATTERN_LEVEL * dip
+        pace.pattern += PATTERN_GAIN * (is_level - pace.pattern)
+    else:
+        pace.pattern *= 1 - PATTERN_FADE
+
+
+@subkernel
 def learn_pace(pace: Any, rr_s: float, label: int, is_alike: bool) -> None:
     """Take a beat with the label that its timing and shape gave it."""
     if math.isnan(rr_s):
         pace.count = min(pace.count, GAP_COUNT)
     else:
         _learn_interval(pace, rr_s, label, is_alike)
+        _learn_pattern(pace, rr_s)
     breaks_in = label == ECTOPIC and is_alike and pace.last_label == NORMAL
     pace.habit += HABIT_GAIN * (breaks_in - pace.habit)
+    pace.earlier_rr_s = pace.last_rr_s
     pace.last_rr_s, pace.last_label, pace.was_alike = rr_s, label, is_alike

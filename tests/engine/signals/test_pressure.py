@@ -78,3 +78,18 @@ def test_real_beats_have_one_systole_each_at_the_highest_pressure(data, name):
     assert np.mean(np.histogram(t, beat_t)[0] == 1) > 0.94  # the line of 23 is often knocked
     highest = [pressure[max(0, k - 20) : k + 20].max() for k in np.round(t * record.fs).astype(int)]
     assert np.median(highest - mmhg) < 1.5
+
+
+@pytest.mark.parametrize("wild", [[18_000], [-1e9], [1e9, 0, 0, 0, -1e9]])
+def test_wild_first_samples_cost_no_pulse(wild):
+    samples, top_t, _ = pulses()
+    samples[: len(wild)] = wild
+    assert systoles(samples)[0] == pytest.approx(top_t, abs=0.012)
+
+
+def test_small_pulses_are_found_after_the_line_was_open_to_air():
+    samples, top_t, _ = pulses()
+    samples = 100 + (samples - 75) / 3
+    samples[: 10 * FS] = 0
+    t = systoles(samples)[0]
+    assert t[t > 15] == pytest.approx(top_t[top_t > 15], abs=0.012)

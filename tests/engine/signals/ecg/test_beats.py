@@ -100,3 +100,13 @@ def test_mains_ten_times_the_complex(fs, mains_hz):
     found = detect(samples, fs)
     assert (pair(times[1:], found.t) >= 0).all() and none_invented(times, found)
     assert np.abs(interval_errors_ms(times[1:], found)).max() < 2
+
+
+@pytest.mark.parametrize("value", [30, -18_000, 1e30])
+@pytest.mark.parametrize(("at_s", "count"), [(0, 1), (0, 5), (0.3, 1), (0.9, 3), (20.1, 1)])
+def test_wild_samples_cost_only_seconds(at_s, count, value):
+    times = beat_times(40)
+    samples = draw(times)
+    samples[round(at_s * FS) :][:count] = value
+    spared = (times < at_s - 1) | (times > at_s + (6 if at_s else 1))
+    assert all_found(times[spared], detect(samples, FS))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.detection import detect, pair
+from benchmarks.detection_labels import abrupt_slowing
 from stream_engine.signals.stage import ECTOPIC, EXTRA, IRREGULAR, MISSED, NORMAL
 from tests.engine import subjects
 from tests.engine.signals.ecg.heart import FS, beat_times, draw
@@ -102,3 +103,38 @@ def test_sinus_arrhythmia_needs_no_p_wave_to_be_kept(rsa_ms, inflow_gain):
         ecg = heart.chunks()[0]
         labels.extend(detect(ecg.samples, ecg.fs).label)
     assert np.mean(np.equal(labels, NORMAL)) > 0.99
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_abrupt_slowing_in_expiration_is_no_missed_beat(seed):
+    assert unusual(abrupt_slowing(seed, 90)) == {}
+
+
+def test_an_ectopic_and_a_missed_beat_show_within_deep_sinus_arrhythmia():
+    times = beat_times(120, 62, swing=0.2, breath_hz=0.1)
+    times[50:] -= 0.35 * (times[50] - times[49])
+    assert unusual(np.delete(times, 90)) == {50: ECTOPIC, 90: MISSED}
+
+
+def test_atrial_trigeminy_that_is_only_a_little_early_is_found_within_a_dozen_rounds():
+    rr_s = np.tile([0.85, 0.83, 0.71], 50) * np.random.default_rng(0).normal(1, 0.008, 150)
+    labels = unusual(0.5 + np.cumsum([0, *rr_s, 0.85]))
+    assert set(labels) <= set(range(3, 151, 3))
+    assert np.mean([k in labels for k in range(36, 151, 3)]) > 0.9
+
+
+def test_sinus_beats_among_many_ectopics_are_kept():
+    rng, rr_s, early = np.random.default_rng(0), [0.8] * 5, set()
+    while len(rr_s) < 300:
+        if rng.random() < 0.3:
+            early.add(len(rr_s) + 1)
+            rr_s.append(rng.uniform(0.45, 0.65))
+        rr_s.append(rng.uniform(0.85, 1.05) if len(rr_s) in early else rng.normal(0.8, 0.015))
+    labels = unusual(0.5 + np.cumsum([0, *rr_s]))
+    assert early <= set(labels) and len(labels) - len(early) <= 4
+
+
+def test_the_sinus_beat_after_an_interpolated_one_of_another_shape_is_normal():
+    times = beat_times(60, 55)
+    times = np.insert(times, 30, times[29] + 0.55)
+    assert unusual(times, s=np.where(np.arange(len(times)) == 30, 1.5, 0.25)) == {30: EXTRA}

@@ -25,7 +25,17 @@ def test_mit_bih(data):
     assert rms_ms(sums, "used") < 4
     assert percent(sums, "V") > 95
     assert percent(sums, "kept") > 98
-    assert percent(sums, "AF") > 80
+    assert percent(sums, "AF") > 90
+
+
+def test_lone_supraventricular_beats(data):
+    sums = total(score(read_annotated(p.with_suffix(""))) for p in (data / "svdb").glob("*.atr"))
+    assert percent(sums, "lone") > 96
+
+
+def test_deep_sinus_arrhythmia(data):
+    ecg = edfio.read_edf(data / "marsh" / "4301.edf").get_signal("ECG")
+    assert np.mean(detect(ecg.data, ecg.sampling_frequency).label == NORMAL) > 0.99
 
 
 def test_electrode_motion(data):
