@@ -21,9 +21,13 @@ TIMEOUT_S = 120
 
 
 class Browser:
-    """One tab. `requests` are the addresses that it asked for, and `errors` what it logged."""
+    """One tab. `requests` are the addresses that it asked for, and `errors` what it logged.
 
-    def __init__(self, width=1400, height=860):
+    Listening for those slows the page by half, so a benchmark does without.
+    """
+
+    def __init__(self, width=1400, height=860, *, listens=True):
+        self._domains = ("Runtime", "Log", "Network") if listens else ()
         self.size = {"width": width, "height": height}
         self.requests, self.errors = [], []
         self._ids, self._unread, self._session = count(1), b"", {}
@@ -45,7 +49,7 @@ class Browser:
         os.close(answers)
         tab = self.call("Target.createTarget", url="about:blank")
         self._session = self.call("Target.attachToTarget", flatten=True, **tab)
-        for domain in ("Runtime", "Log", "Network"):
+        for domain in self._domains:
             self.call(f"{domain}.enable")
         self.resize(**self.size)
         return self
