@@ -4,13 +4,15 @@ import html
 import io
 import json
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+
+from stream_engine.events import Chunk
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -107,14 +109,19 @@ def load(folder: str | PathLike[str]) -> Result:
 def _exported_afresh(folder: Path) -> Result:
     """What `export` and `report` would write, since the tables of a live run fall behind."""
     from stream_adapters.programs.conclusions import export
+    from stream_adapters.programs.reopen import find_origin
+    from stream_adapters.programs.report import reader_of
     from stream_adapters.results.store import Results
     from stream_adapters.results.store.folder import STORE_FILE
     from stream_adapters.views.report import write_report
+
+    def read(start: float, end: float) -> Iterator[Chunk]:
+        yield from reader_of(find_origin(folder, results.header).open())(start, end)
 
     with TemporaryDirectory(prefix="cardioresp-") as name:
         copy = Path(name)
         with Results(folder) as results, closing(sqlite3.connect(copy / STORE_FILE)) as db:
             results.query("SELECT 1").connection.backup(db)
         export(copy)
-        write_report(copy)
+        write_report(copy, read=read)
         return Result(copy)
