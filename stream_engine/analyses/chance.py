@@ -9,15 +9,10 @@ Fewer rows mean more bias, so each phase gets its own levels. Each question has 
     is a regular breath's other band       those too, since they show how much a low order
       coupled?                             spreads there from the breathing peak
     do INS and EXP coherence differ?       the mask shifted against both signals
-
-A test is set up on one window and used from `LEAD_S` later. Meanwhile the service can do
-the work at leisure, while the results stay a function of the samples alone. Tests fall on fixed
-multiples of the interval, so a monitor that starts afresh soon has the same levels as an old one.
-Which test a window gets never depends on a test's outcome, so none has to be waited for to go on.
 """
 
 import math
-from concurrent.futures import Executor
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -26,9 +21,9 @@ import numpy as np
 
 from stream_engine.analyses.common import reported, rounded
 from stream_engine.analyses.later import Later
-from stream_engine.analyses.phase_fits import ANY_PHASE, PhaseFit
-from stream_engine.analyses.survey import Survey, drifted
-from stream_engine.analyses.window import Signals, Window
+from stream_engine.analyses.phase_fits import ANY_PHASE, FITTED_PHASES, PhaseFit
+from stream_engine.analyses.survey import Survey
+from stream_engine.analyses.window import Window
 from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.models.closed_loop import phase_rows
 from stream_engine.models.coupling import BACKWARD, COHERENCE
@@ -44,9 +39,7 @@ from stream_engine.models.surrogates import (
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
-LEAD_S = 15.0  # lets a busy service spread out the tests of subjects that began together
 LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
-ROWS_LOST = 0.25  # bias goes as 1/rows, and after this change the levels renew at once
 SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
 
 
@@ -89,132 +82,96 @@ class Levels:
     resolved_thresholds: list[float | None]
 
 
-class Test(NamedTuple):
-    """Chance levels, and what the window was like that they come from."""
+class Part(NamedTuple):
+    """What some of the surrogates gave in the two tests beyond the paper's, a row for each."""
 
-    t: float
-    breath_rate: float
-    regular: bool
-    fits: dict[int, PhaseFit]
-    levels: Later[Levels]
-
-    def covers(self, fitted: Fitted) -> bool:
-        return all(
-            (known := self.fits.get(fit.phase)) is not None
-            and known.order == fit.order
-            and fit.rows >= (1 - ROWS_LOST) * known.rows
-            for fit in fitted.fits
-        )
-
-    def describes(self, fitted: Fitted) -> bool:
-        return not (
-            fitted.survey.regular != self.regular
-            or drifted(fitted.window.breath_rate, self.breath_rate)
-            or any(drifted(fit.rows, self.fits[fit.phase].rows) for fit in fitted.fits)
-        )
-
-
-def falls_due(then: float, now: float, interval_s: float) -> bool:
-    """Whether a multiple of the interval lies after `then` and not after `now`."""
-    return now // interval_s > then // interval_s
-
-
-class ChanceLevels:
-    def __init__(self, settings: Settings, executor: Executor | None) -> None:
-        self.refresh_factor = 1
-        self._settings = settings
-        self._executor = executor
-        self._test: Test | None = None
-        self._next: Test | None = None
-        rolling = settings.rolling
-        self.lead_s = LEAD_S if rolling.hop_s <= LEAD_S < rolling.refresh_s else 0.0
-
-    def test_for(self, fitted: Fitted) -> Test:
-        """The test whose levels hold for this window's fits."""
-        t, interval_s = fitted.t, self._settings.rolling.refresh_s * self.refresh_factor
-        test, covered = self._test, self._test is not None and self._test.covers(fitted)
-        if self._next is not None and (t >= self._next.t + self.lead_s or not covered):
-            test, covered, self._next = self._next, self._next.covers(fitted), None
-        if test is None or not covered or t - (self._next or test).t >= interval_s + self.lead_s:
-            test, self._next = self._set_up(fitted), None
-        elif self._is_due(test, fitted, interval_s):
-            if self._next is not None and self._next.covers(fitted):
-                test = self._next
-            newest = self._set_up(fitted)
-            test, self._next = (test, newest) if self.lead_s else (newest, None)
-        self._test = test
-        return test
-
-    def prepare(self, fitted: Fitted) -> None:
-        """Set up the first test, on a window that is not reported."""
-        self._next = self._set_up(fitted)
-
-    def is_stale(self, test: Test, t: float) -> bool:
-        """Whether shedding load has kept the levels past their usual age."""
-        rolling = self._settings.rolling
-        return t - test.t > rolling.refresh_s + self.lead_s + 2 * rolling.hop_s
-
-    def work_ahead(self) -> bool:
-        if self._next is None or self._next.levels.done:
-            return False
-        self._next.levels.result()
-        return True
-
-    def _set_up(self, fitted: Fitted) -> Test:
-        levels = Later(partial(chance_levels, self._settings, fitted), self._executor)
-        fits = {fit.phase: fit for fit in fitted.fits}
-        return Test(fitted.t, fitted.window.breath_rate, fitted.survey.regular, fits, levels)
-
-    def _is_due(self, test: Test, fitted: Fitted, interval_s: float) -> bool:
-        newest_t = (self._next or test).t
-        if self.refresh_factor > 1:
-            return fitted.t - newest_t >= interval_s
-        if falls_due(newest_t, fitted.t, interval_s):
-            return True
-        return self._next is None and not test.describes(fitted)
+    resolved: Floats
+    differences: Floats
+    """INS less EXP coherence in LF and HF, with the mask shifted; NaN if that is not tested."""
 
 
 def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
-    _, window, fits, survey, table, edges = fitted
-    signals = window.signals
-    least = round(LEAST_SHIFT_S * GRID_HZ)
-    shifts = circular_shifts(len(signals.flow), least, settings.surrogates, settings.seed)
-    shifted = partial(shifted_band_means, signals.flow, signals.rr_ms)
-    one_armed = _hearts(settings, window, driven=True)
-    unmoved = _hearts(settings, window, driven=False) if survey.regular else None
-    bands = enumerate((settings.rolling.lf_hz, settings.rolling.hf_hz)) if survey.regular else ()
-    spilled = [band for band, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
+    """The levels from surrogates of this window alone."""
+    surrogates = Surrogates(settings, fitted)
+    return levels_from(surrogates.phase_levels(), [surrogates.part(slice(None))])
 
-    def uncoupled(flow: Floats, order: int, fixed_rows: Flags, rr_rows: Flags) -> Floats:
-        if unmoved is not None:
-            return band_means_of_each(flow, unmoved, fixed_rows & rr_rows, order, table, edges)
+
+def levels_from(phases: dict[int, PhaseLevels], parts: Sequence[Part]) -> Levels:
+    resolved, differences = map(np.concatenate, zip(*parts, strict=True))
+    if INS in phases and EXP in phases:
+        differences -= phases[INS].mean - phases[EXP].mean
+    return Levels(phases, reported(threshold(np.abs(differences))), reported(threshold(resolved)))
+
+
+class Surrogates:
+    """Those of one window. Nothing is computed until it is asked for."""
+
+    def __init__(self, settings: Settings, fitted: Fitted) -> None:
+        self._settings, self._fitted = settings, fitted
+        self._signals = fitted.window.signals
+        length, least = len(self._signals.flow), round(LEAST_SHIFT_S * GRID_HZ)
+        self._shifts = circular_shifts(length, least, settings.surrogates, settings.seed)
+        self._unmoved = Later(partial(_hearts, settings, fitted.window, driven=False))
+
+    def phase_levels(self) -> dict[int, PhaseLevels]:
+        _, window, fits, survey, table, edges = self._fitted
+        rolling, flow = self._settings.rolling, self._signals.flow
+        one_armed = _hearts(self._settings, window, driven=True)
+        bands = enumerate((rolling.lf_hz, rolling.hf_hz)) if survey.regular else ()
+        spilled = [i for i, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
+        phases = {}
+        for fit in fits:
+            flow_rows, rr_rows, mask_rows = self._row_factors(fit)
+            chance = self._uncoupled(flow, fit.order, flow_rows & mask_rows, rr_rows, slice(None))
+            mean = chance[:, COHERENCE, :2].mean(axis=0)
+            level = threshold(chance[:, : BACKWARD + 1])
+            level[BACKWARD] = np.nan
+            if one_armed is not None:
+                rows = flow_rows & mask_rows & rr_rows
+                chance = band_means_of_each(flow, one_armed, rows, fit.order, table, edges)
+                answering = threshold(chance[:, : BACKWARD + 1])
+                level[:, spilled] = np.maximum(level, answering)[:, spilled]
+                # Behind a sensor that lags, the heart leads in the data whatever the body does.
+                level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
+            tested = fit.coherences[BACKWARD].tolist()
+            phases[fit.phase] = PhaseLevels(reported(level), mean, tested)
+        return phases
+
+    def part(self, share: slice) -> Part:
+        _, window, fits, survey, _, _ = self._fitted
+        flow_rows, rr_rows, _ = self._row_factors(survey.resolved)
+        flow, order = window.quiet_signals.flow, survey.resolved.order
+        resolved = self._uncoupled(flow, order, flow_rows, rr_rows, share)[:, COHERENCE]
+        if len(fits) < len(FITTED_PHASES) or survey.regular:
+            return Part(resolved, np.full((len(resolved), 2), np.nan))
+        ins, exp = (self._with_mask_shifted(fit, share)[:, COHERENCE, :2] for fit in fits[1:])
+        return Part(resolved, ins - exp)
+
+    def _uncoupled(
+        self, flow: Floats, order: int, fixed_rows: Flags, rr_rows: Flags, share: slice
+    ) -> Floats:
+        model = order, self._fitted.table, self._fitted.edges
+        if self._fitted.survey.regular and (hearts := self._unmoved.result()) is not None:
+            return band_means_of_each(flow, hearts[share].copy(), fixed_rows & rr_rows, *model)
+        rr_ms, shifts = self._signals.rr_ms, self._shifts[share].copy()
+        return shifted_band_means(flow, rr_ms, fixed_rows, rr_rows, shifts, True, *model)
+
+    def _with_mask_shifted(self, fit: PhaseFit, share: slice) -> Floats:
+        flow_rows, rr_rows, mask_rows = self._row_factors(fit)
+        flow, rr_ms, shifts = self._signals.flow, self._signals.rr_ms, self._shifts[share].copy()
+        model = fit.order, self._fitted.table, self._fitted.edges
         return shifted_band_means(
-            flow, signals.rr_ms, fixed_rows, rr_rows, shifts, True, order, table, edges
+            flow, rr_ms, flow_rows & rr_rows, mask_rows, shifts, False, *model
         )
 
-    phases, masked = {}, {}
-    for fit in fits:
-        flow_rows, rr_rows, mask_rows = _row_factors(signals, fit, settings.rolling.estimator)
-        chance = uncoupled(signals.flow, fit.order, flow_rows & mask_rows, rr_rows)
-        mean = chance[:, COHERENCE, :2].mean(axis=0)
-        level = threshold(chance[:, : BACKWARD + 1])
-        level[BACKWARD] = np.nan
-        if one_armed is not None:
-            rows = flow_rows & mask_rows & rr_rows
-            chance = band_means_of_each(signals.flow, one_armed, rows, fit.order, table, edges)
-            answering = threshold(chance[:, : BACKWARD + 1])
-            level[:, spilled] = np.maximum(level, answering)[:, spilled]
-            # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
-            level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
-        phases[fit.phase] = PhaseLevels(reported(level), mean, fit.coherences[BACKWARD].tolist())
-        if fit.phase != ANY_PHASE and len(fits) == 3 and not survey.regular:
-            moved = shifted(flow_rows & rr_rows, mask_rows, shifts, False, fit.order, table, edges)
-            masked[fit.phase] = moved[:, COHERENCE, :2] - mean
-    difference = threshold(np.abs(masked[INS] - masked[EXP])) if masked else np.full(2, np.nan)
-    flow_rows, rr_rows, _ = _row_factors(signals, survey.resolved, "strict")
-    chance = uncoupled(window.quiet_signals.flow, survey.resolved.order, flow_rows, rr_rows)
-    resolved = threshold(chance[:, COHERENCE])
-    return Levels(phases, reported(difference), reported(resolved))
+    def _row_factors(self, fit: PhaseFit) -> tuple[Flags, Flags, Flags]:
+        """The rows that flow, RR and the phase mask each allow."""
+        in_phase = (self._signals.phase == fit.phase) | (fit.phase == ANY_PHASE)
+        return (
+            whole_rows(self._signals.usable[0], fit.order),
+            whole_rows(self._signals.usable[1], fit.order),
+            phase_rows(in_phase, fit.order, self._settings.rolling.estimator),
+        )
 
 
 def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | None:
@@ -226,13 +183,3 @@ def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | Non
     rr_ms = surrogate_intervals(response, first, GRID_HZ, shape, settings.seed, driven=driven)
     corner = settings.rolling.highpass_hz / GRID_HZ
     return on_grid(rr_ms, -SPARE_S, len(window.signals.flow), GRID_HZ, corner)
-
-
-def _row_factors(signals: Signals, fit: PhaseFit, estimator: str) -> tuple[Flags, Flags, Flags]:
-    """The rows that flow, RR and the phase mask each allow."""
-    in_phase = (signals.phase == fit.phase) | (fit.phase == ANY_PHASE)
-    return (
-        whole_rows(signals.usable[0], fit.order),
-        whole_rows(signals.usable[1], fit.order),
-        phase_rows(in_phase, fit.order, estimator),
-    )

@@ -28,8 +28,8 @@ class Later(Generic[T]):
         return self._compute is None
 
     def result(self) -> T:
-        if self._compute is not None:
-            self._value, self._compute = self._compute(), None
+        if compute := self._compute:  # two threads at once would at worst both compute it
+            self._value, self._compute = compute(), None
         return self._value
 
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.chance import ChanceLevels, Fitted, Test, falls_due
+from stream_engine.analyses.chance import Fitted
 from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.analyses.phase_fits import Bands, PhaseFit, fit_phases
+from stream_engine.analyses.renewal import ChanceLevels, Test, falls_due
 from stream_engine.analyses.survey import Survey, survey
 from stream_engine.analyses.window import START_UP_S, Window, cut_window
 from stream_engine.analyses.window_row import row_fields
