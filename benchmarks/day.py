@@ -1,6 +1,7 @@
-"""CPU and memory of `analyze` beside the baseline: python -m benchmarks.day [--long 240]
+"""CPU, waiting and memory of `analyze` beside the baseline: python -m benchmarks.day [--long 240]
 
 Each is a whole process, run in turn on one simulated recording with a warm compile cache.
+Waiting means something only on an otherwise idle machine.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -26,14 +28,15 @@ def write_recording(path, hours):
 
 
 def measure(command):
-    """CPU seconds and peak resident megabytes of one process."""
+    """CPU seconds, elapsed seconds and peak resident megabytes of one process."""
     # The peer gets the single BLAS thread that the command gives itself: more only cost it CPU.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    began = time.perf_counter()
     child = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     assert child.returncode == 0, command
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
 def main():
@@ -48,13 +51,15 @@ def main():
         def analyze(path, *flags):
             return [*COMMAND, "analyze", path, "--out", folder / "out", "--overwrite", *flags]
 
-        measure(analyze(write_recording(folder / "warm.edf", 0.2)))
+        warm = write_recording(folder / "warm.edf", 0.2)
+        measure(analyze(warm))
         day = write_recording(folder / "day.edf", options.hours)
         commands = {
             "baseline": [sys.executable, "-m", "benchmarks.baseline", day],
             "analyze --surrogates 0": analyze(day, "--surrogates", "0"),
             "analyze": analyze(day),
         }
+        measure([*commands["baseline"][:-1], warm])
         rounds = [[measure(c) for c in commands.values()] for _ in range(options.repeats)]
         rows = {
             name: (options.hours, *map(statistics.median, zip(*runs, strict=True)))
@@ -62,13 +67,16 @@ def main():
         }
         if options.long:
             long = write_recording(folder / "long.edf", options.long)
-            found = measure(analyze(long, "--surrogates", "0"))
-            rows["analyze --surrogates 0, long"] = (options.long, *found)
-    print("| Work | Hours | CPU, s | Baseline's CPU over this, hour for hour | Peak memory, MB |")
-    print("|---|---|---|---|---|")
-    for name, (hours, cpu_s, peak_mb) in rows.items():
-        ratio = rows["baseline"][1] / options.hours / (cpu_s / hours)
-        print(f"| {name} | {hours:g} | {cpu_s:.1f} | {ratio:.1f} | {peak_mb:.0f} |")
+            found = measure(analyze(long))
+            rows["analyze, long"] = (options.long, *found)
+    print("| Work | Hours | CPU, s | Times less | Waiting, s | Times less | Peak memory, MB |")
+    print("|---|---|---|---|---|---|---|")
+    for name, (hours, *seconds, peak_mb) in rows.items():
+        cells = (
+            f"{own:.1f} | {peer / options.hours / (own / hours):.1f}"
+            for own, peer in zip(seconds, rows["baseline"][1:], strict=False)
+        )
+        print(f"| {name} | {hours:g} | {' | '.join(cells)} | {peak_mb:.0f} |")
 
 
 if __name__ == "__main__":

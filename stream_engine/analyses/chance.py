@@ -31,6 +31,7 @@ from stream_engine.models.hearts import on_grid, surrogate_intervals
 from stream_engine.models.least_squares import whole_rows
 from stream_engine.models.response import REACH
 from stream_engine.models.surrogates import (
+    LEVEL,
     band_means_of_each,
     circular_shifts,
     shifted_band_means,
@@ -40,6 +41,9 @@ from stream_engine.settings import Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
 
 LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
+# The noise of the hearts that test a regular breath is fitted with the breathing line taken out. So
+# they are a little too quiet there, and at the usual level 11% of uncoupled subjects would pass.
+REGULAR_LEVEL = 0.98
 SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
 
 
@@ -93,20 +97,24 @@ class Part(NamedTuple):
 def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     """The levels from surrogates of this window alone."""
     surrogates = Surrogates(settings, fitted)
-    return levels_from(surrogates.phase_levels(), [surrogates.part(slice(None))])
+    return levels_from(surrogates.phase_levels(), [surrogates.part(slice(None))], surrogates.level)
 
 
-def levels_from(phases: dict[int, PhaseLevels], parts: Sequence[Part]) -> Levels:
+def levels_from(phases: dict[int, PhaseLevels], parts: Sequence[Part], level: float) -> Levels:
     resolved, differences = map(np.concatenate, zip(*parts, strict=True))
     if INS in phases and EXP in phases:
         differences -= phases[INS].mean - phases[EXP].mean
-    return Levels(phases, reported(threshold(np.abs(differences))), reported(threshold(resolved)))
+    return Levels(
+        phases, reported(threshold(np.abs(differences))), reported(threshold(resolved, level))
+    )
 
 
 class Surrogates:
     """Those of one window. Nothing is computed until it is asked for."""
 
     def __init__(self, settings: Settings, fitted: Fitted) -> None:
+        self.level = REGULAR_LEVEL if fitted.survey.regular else LEVEL
+        """Of the tests against no coupling at all."""
         self._settings, self._fitted = settings, fitted
         self._signals = fitted.window.signals
         length, least = len(self._signals.flow), round(LEAST_SHIFT_S * GRID_HZ)
@@ -124,7 +132,7 @@ class Surrogates:
             flow_rows, rr_rows, mask_rows = self._row_factors(fit)
             chance = self._uncoupled(flow, fit.order, flow_rows & mask_rows, rr_rows, slice(None))
             mean = chance[:, COHERENCE, :2].mean(axis=0)
-            level = threshold(chance[:, : BACKWARD + 1])
+            level = threshold(chance[:, : BACKWARD + 1], self.level)
             level[BACKWARD] = np.nan
             if one_armed is not None:
                 rows = flow_rows & mask_rows & rr_rows

@@ -137,7 +137,9 @@ class ChanceLevels:
                 fit_part = partial(surrogates.part, slice(turn, None, self._turns))
                 self._parts[turn] = now, Later(fit_part, self._executor)
         parts = [part for _, part in self._parts.values()]
-        levels = Later(lambda: levels_from(phases.result(), [part.result() for part in parts]))
+        levels = Later(
+            lambda: levels_from(phases.result(), [p.result() for p in parts], surrogates.level)
+        )
         return Test(now, [phases, *parts, levels], levels)
 
     def _keeps(self, turn: int, now: Basis) -> bool:

@@ -1,5 +1,7 @@
 """Surrogate data: each series keeps its own character, and the link between them is broken."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -102,11 +104,12 @@ def _put(into: Floats, values: Floats) -> None:
             into[i, j] = values[i, j]
 
 
-def threshold(surrogates: Floats) -> Floats:
-    """The order statistic along axis 0 that chance exceeds with probability 5% at most.
+def threshold(surrogates: Floats, level: float = LEVEL) -> Floats:
+    """The order statistic along axis 0 that chance stays under with this probability at least,
+    or the largest if they are too few for that.
 
     A surrogate that could not be fitted counts as larger than any, so it never lowers the level.
     """
-    rank = int(np.ceil(LEVEL * (len(surrogates) + 1) - 1e-9))
-    level: Floats = np.sort(surrogates, axis=0)[rank - 1]
-    return level
+    rank = min(math.ceil(level * (len(surrogates) + 1) - 1e-9), len(surrogates))
+    statistic: Floats = np.sort(surrogates, axis=0)[rank - 1]
+    return statistic
