@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# uv installs many times sooner. It does not read pip's configuration: behind a mirror that only
-# pip knows, use make INSTALL='.venv/bin/pip install'.
+# uv installs many times sooner, but does not read pip's configuration. Where it fails, as behind a
+# mirror that only pip knows, pip takes over.
 UV_INSTALL = $(BIN)/uv pip install --python $(VENV)
 INSTALL = $(UV_INSTALL)
+OR_ELSE = $(BIN)/pip install
 
-.PHONY: demo test test-lowest compile lint bench-setup recompile clean
+.PHONY: demo test test-lowest compile lint bench-setup clean
 
 demo: $(VENV)/.demo
 	$(BIN)/cardioresp demo $(ARGS)
@@ -16,11 +17,11 @@ test: compile
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 test-lowest:
-	$(MAKE) test VENV=$(VENV)-lowest INSTALL='$$(UV_INSTALL) --upgrade --resolution lowest-direct'
+	$(MAKE) test VENV=$(VENV)-lowest INSTALL='$$(UV_INSTALL) --upgrade --resolution lowest-direct' OR_ELSE=false
 
 # Once, so that the test processes do not all compile the same kernels.
 compile: $(VENV)/.test
-	$(BIN)/python -c "from stream_adapters.host.compiling import compile_once; compile_once()"
+	$(BIN)/python -c "from stream_adapters.host.compiling import compile_all; compile_all()"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -31,9 +32,6 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/lint-imports
 
 bench-setup: $(VENV)/.bench
-
-recompile:
-	find stream_engine adapters -name '*.nb[ci]' -delete
 
 clean:
 	rm -rf $(VENV) $(VENV)-lowest build dist *.egg-info
@@ -51,5 +49,5 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(addprefix $(VENV)/.,test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/uv
-	$(INSTALL) --quiet --editable '.[$*]'
+	$(INSTALL) --quiet --editable '.[$*]' || $(OR_ELSE) --quiet --editable '.[$*]'
 	@touch $@

@@ -1,7 +1,6 @@
 """Breath detection on the real recordings, beside NeuroKit2 and a second annotator.
 
-`python -m benchmarks.detection` prints this with the rest; `python -m benchmarks.detection_breaths`
-prints it alone. Both find the recordings through CARDIORESP_DATA.
+`python -m benchmarks.detection_breaths` finds the recordings through CARDIORESP_DATA.
 """
 
 import csv

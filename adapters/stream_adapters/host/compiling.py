@@ -33,14 +33,20 @@ def second_compiler() -> Iterator[subprocess.Popen[bytes] | None]:
             process.kill()
 
 
-@interruptible()
 def compile_once() -> None:
     """Compile the kernels if that has never been done, and say why it takes a while."""
-    from stream_engine.warmup import is_compiled, warm_up_analyses, warm_up_signals
+    from stream_engine.warmup import is_compiled
 
-    if is_compiled():
-        return
-    print(FIRST_START, file=sys.stderr)
+    if not is_compiled():
+        print(FIRST_START, file=sys.stderr)
+        compile_all()
+
+
+@interruptible()
+def compile_all() -> None:
+    """Load every kernel, compiling those that are not in the cache."""
+    from stream_engine.warmup import warm_up_analyses, warm_up_signals
+
     with second_compiler() as process:
         warm_up_analyses()
         if process:
