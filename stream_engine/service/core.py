@@ -84,7 +84,7 @@ class Service:
         self._governor = Governor()
         self._said: dict[tuple[str, str], float] = {}
         self._refused = 0
-        self._held_up = 0
+        self._held_up = self._abandoned = 0
         self._closing = False
         self._error: InputError | None = None
         self._work_waits, self._room, self._stopping = (asyncio.Event() for _ in range(3))
@@ -98,7 +98,7 @@ class Service:
             asyncio.create_task(self._keep_running(outlet.name, partial(sink.run, outlet)))
             for sink, outlet in zip(sinks, self._outlets, strict=True)
         ]
-        self._seat_unfinished()
+        self.take_up()
         work, clock = asyncio.create_task(self._work()), asyncio.create_task(self._keep_time())
         inputs = [
             asyncio.create_task(self._keep_running(type(s).__name__, partial(s.run, self)))
@@ -220,11 +220,22 @@ class Service:
         times = [seat.secured for seat in self._seats.values()]
         return min([time.monotonic(), *times, *(seat.subject.secured for seat in self._leaving)])
 
-    def _seat_unfinished(self) -> None:
+    def take_up(self) -> None:
+        """Go on with the subjects that the storage holds open, without waiting for samples."""
         for name in self._storage.unfinished() if self._storage else ():
             if seat := self._seat(name):
                 seat.subject.is_unfinished = True
                 self._line[name] = seat
+        self._work_waits.set()
+
+    def abandon(self) -> None:
+        """Drop every subject as a kill would, with no last result. The caller closes the stores."""
+        self._seats, self._line, self._leaving = {}, {}, []
+        self._abandoned += 1
+
+    async def idle(self) -> None:
+        """Return when the turns that are under way have ended."""
+        await self._on_worker(lambda: None)
 
     def _seat(self, name: str, *, has_signal: bool = False) -> _Seat | None:
         if seat := self._seats.get(name):
@@ -274,10 +285,12 @@ class Service:
             turns = self._next_round()
             is_behind = bool(self._line)
             next_round_at = time.monotonic() + GATHER_S
-            held_up = self._held_up
+            held_up, abandoned = self._held_up, self._abandoned
             if turns:
                 self._room.set()
                 results = await self._on_worker(partial(_take_turns, turns))
+                if abandoned != self._abandoned:
+                    continue
                 for (seat, _), batches in zip(turns, results, strict=True):
                     self._after_turn(seat, batches)
                     if batches[0].letters:

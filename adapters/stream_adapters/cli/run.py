@@ -35,6 +35,10 @@ def run(
         str | None,
         typer.Option(metavar="URL", help="Take every subject from this broker, and publish there."),
     ] = None,
+    cluster: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Take a shard on this NATS cluster, or stand by for it."),
+    ] = None,
     lsl_ecg: Annotated[str | None, _stream("ECG")] = None,
     lsl_resp: Annotated[str | None, _stream("respiration")] = None,
     lsl_pressure: Annotated[str | None, _stream("arterial pressure")] = None,
@@ -55,6 +59,9 @@ def run(
     shard: Annotated[
         str | None, typer.Option(metavar="K/N", help="Take the Kth of N shares of the subjects.")
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Share the subjects among N processes.")
+    ] = None,
     resp_kind: options.RespKindFlag = None,
     invert_resp: options.InvertRespFlag = False,
     ecg_delay: options.EcgDelayFlag = None,
@@ -72,12 +79,11 @@ def run(
 ) -> None:
     """Monitor live signals from LSL or MQTT, until Ctrl-C."""
     from stream_adapters.config import Config
-    from stream_adapters.mqtt.broker import BrokerSettings
     from stream_adapters.mqtt.settings import MqttInput
     from stream_adapters.programs.live import serve
 
     streams = _given({"ecg": lsl_ecg, "rr": lsl_rr, "resp": lsl_resp, "pressure": lsl_pressure})
-    if not (config_file or mqtt or streams) and DEFAULT_CONFIG.exists():
+    if not (config_file or mqtt or cluster is not None or streams) and DEFAULT_CONFIG.exists():
         config_file = DEFAULT_CONFIG
     if config_file:
         from stream_adapters.config.loading import load_config
@@ -85,13 +91,12 @@ def run(
         config = load_config(config_file)
     else:
         config = Config(mqtt_in=MqttInput() if mqtt else None)
-    link = {"url": mqtt, "ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
-    if given := _given(link):
-        config = replace(config, broker=replace(config.broker or BrokerSettings(), **given))
+    tls = _given({"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file})
+    config = _linked(config, mqtt, cluster, tls)
 
     if streams or (subject is not None and config.lsl_in):
         config = replace(config, lsl_in=(_lsl_input(config.lsl_in, subject, streams),))
-    elif subject is not None and config.broker:
+    elif subject is not None and (config.broker or config.cluster):
         only = replace(config.mqtt_in or MqttInput(), subjects=(subject,))
         config = replace(config, mqtt_in=only)
 
@@ -119,9 +124,25 @@ def run(
             headless=headless or config.headless,
             jsonl=jsonl or config.jsonl,
             shard=config.shard if shard is None else shard,
+            workers=config.workers if workers is None else workers,
             analysis=analysis,
         )
     )
+
+
+def _linked(
+    config: "Config", mqtt: str | None, cluster: str | None, tls: dict[str, Any]
+) -> "Config":
+    """The certificates are for the cluster if there is one, and else for the broker."""
+    from stream_adapters.mqtt.broker import BrokerSettings
+    from stream_adapters.nats.settings import ClusterSettings
+
+    if cluster is not None or config.cluster:
+        given, tls = _given({"url": cluster}) | tls, {}
+        config = replace(config, cluster=replace(config.cluster or ClusterSettings(), **given))
+    if given := _given({"url": mqtt}) | tls:
+        config = replace(config, broker=replace(config.broker or BrokerSettings(), **given))
+    return config
 
 
 def _with_markers(config: "Config", selector: str | None) -> "Config":
@@ -145,7 +166,8 @@ def _delayed(config: "Config", delays_s: dict[str, float]) -> "Config":
     if not delays_s:
         return config
     lsl_in = tuple(replace(x, clock=replace(x.clock, **delays_s)) for x in config.lsl_in)
-    mqtt_in = config.mqtt_in or (MqttInput() if config.broker and not lsl_in else None)
+    is_linked = config.broker or config.cluster
+    mqtt_in = config.mqtt_in or (MqttInput() if is_linked and not lsl_in else None)
     if mqtt_in:
         mqtt_in = replace(mqtt_in, clock=replace(mqtt_in.clock, **delays_s))
     return replace(config, lsl_in=lsl_in, mqtt_in=mqtt_in)

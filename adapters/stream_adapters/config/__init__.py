@@ -12,10 +12,11 @@ from stream_adapters.lsl.settings import LslInput, LslOutput
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.settings import MqttInput, MqttOutput, check_topic_level
 from stream_adapters.mqtt.shards import Shard
+from stream_adapters.nats.settings import ClusterSettings
 from stream_engine.errors import InputError
 from stream_engine.service.limits import Limits
 from stream_engine.service.rules import Rule
-from stream_engine.settings import Checked, Settings
+from stream_engine.settings import Checked, Range, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,9 @@ class Config(Checked):
     jsonl: Annotated[bool, "Whether to write results to standard output as JSON Lines"] = False
     service_id: Annotated[str | None, "Name in topics; else made from the host's name"] = None
     shard: Annotated[str | None, "'K/N': take the Kth of N shares of the subjects"] = None
+    workers: Annotated[int, "Processes that share the subjects, each on a core", Range(1, 256)] = 1
     broker: BrokerSettings | None = None
+    cluster: ClusterSettings | None = None
     mqtt_in: MqttInput | None = None
     mqtt_out: MqttOutput = field(default_factory=MqttOutput)
     lsl_in: tuple[LslInput, ...] = ()

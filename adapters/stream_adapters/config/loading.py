@@ -156,13 +156,18 @@ def _explain(detail: Mapping[str, Any], table: dict[str, Any]) -> str:
         return f"{where} must be {key.wanted}: put its keys under {brackets}"
     near = get_close_matches(str(value).lower(), key.words, n=1)
     # A password pasted into the wrong place must not reach a log.
-    shown = "" if where.startswith("broker.") else f", not {json.dumps(value, default=str)[:60]}"
+    shown = (
+        ""
+        if where.startswith(("broker.", "cluster."))
+        else f", not {json.dumps(value, default=str)[:60]}"
+    )
     return f"{where} must be {key.wanted}{shown}" + (f'. Did you mean "{near[0]}"?' if near else "")
 
 
 def _suggest(name: str, section: Any, parent: str) -> str:
     if name.lower() == "password":
-        return "keep the password out of this file, and use broker.password_env or password_file"
+        place = "cluster" if parent == "cluster" else "broker"
+        return f"keep the password out of this file, and use {place}.password_env or password_file"
     own = list(keys_of(section))
     wanted = name.lower().replace("-", "_")
     everywhere = dotted_keys(Config)

@@ -7,34 +7,28 @@ a restarted one reads its log and is then sent, by its kept session, what it mis
 
 import asyncio
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
 from stream_adapters.host.tasks import first_of
-from stream_adapters.host.text import check_subject, printable
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.client import Client, Message, MqttError
 from stream_adapters.mqtt.connection import stay_connected
 from stream_adapters.mqtt.inlog import Entry, Inlog
-from stream_adapters.mqtt.payloads import MalformedError, decode, decode_mark
 from stream_adapters.mqtt.settings import MqttInput
-from stream_adapters.mqtt.topics import MARK, NEW_PERSON, Route, Topics
-from stream_engine.clock.timebase import BootClock
+from stream_adapters.mqtt.topics import Topics
+from stream_adapters.mqtt.unpack import MESSAGES_PER_TURN, TIDY_S, Unpacker
 from stream_engine.errors import InputError
-from stream_engine.events import INPUTS
 from stream_engine.ports import Inbox
-from stream_engine.service.relay import TICK_S, Relay
+from stream_engine.service.relay import TICK_S
 
-MESSAGES_PER_TURN = 25  # of the event loop, so that a backlog starves no other task
 LAST_DRAIN_S = 5.0  # what is left after this stays unacknowledged with the broker
-TIDY_S = 2.0
 
 
 class MqttSource:
     """With an `identifier`, the broker keeps the session and its messages while we are away.
 
-    `accept` says whether a subject is ours. It is asked before decoding if the topic names one.
+    `accept` says whether a subject is ours.
     """
 
     def __init__(
@@ -48,38 +42,40 @@ class MqttSource:
     ) -> None:
         self._broker, self._options = broker, options or MqttInput()
         self._identifier, self._accept, self._inlog = identifier, accept, inlog
-        self._named = frozenset(self._options.subjects)
         self._topics = Topics(broker.prefix, self._options.payloads)
-        self._boot_clocks: defaultdict[str, dict[str, BootClock]] = defaultdict(dict)
         self._client: Client | None = None
         self._ever_subscribed = self._log_fails = False
         self.subscribed = asyncio.Event()
 
     async def run(self, inbox: Inbox) -> None:
-        relay = Relay(inbox, self._options.clock)
+        unpacker = self._unpacker(inbox)
+        relay = unpacker.relay
         try:
             for count, entry in enumerate(self._inlog.left_over() if self._inlog else ()):
-                self._take(inbox, relay, entry, time.monotonic())
+                unpacker.take(entry, time.monotonic())
                 await relay.deliver()
                 if count % MESSAGES_PER_TURN == 0:
                     await asyncio.sleep(0)
             await first_of(
                 stay_connected(
                     self._broker,
-                    partial(self._listen, inbox, relay),
+                    partial(self._listen, inbox, unpacker),
                     partial(inbox.notify, ""),
                     identifier=self._identifier,
                     persistent=self._identifier is not None,
                     mqtt5=True,
                     expected=self._topics.filters(self._options.subjects),
                 ),
-                self._keep_ticking(inbox, relay),
+                self._keep_ticking(inbox, unpacker),
             )
         finally:
             await relay.finish()
 
-    async def _keep_ticking(self, inbox: Inbox, relay: Relay) -> None:
-        tidied_at = time.monotonic()
+    def _unpacker(self, inbox: Inbox) -> Unpacker:
+        return Unpacker(inbox, self._broker.prefix, self._options, self._accept)
+
+    async def _keep_ticking(self, inbox: Inbox, unpacker: Unpacker) -> None:
+        relay, tidied_at = unpacker.relay, time.monotonic()
         while True:
             await asyncio.sleep(TICK_S)
             if self._client is None or not self._client.waiting:
@@ -87,18 +83,16 @@ class MqttSource:
             await relay.deliver()
             if (now := time.monotonic()) - tidied_at >= TIDY_S:
                 tidied_at = now
-                relay.keep_only(inbox.__contains__)
-                for subject in [name for name in self._boot_clocks if name not in inbox]:
-                    del self._boot_clocks[subject]
+                unpacker.tidy()
                 if self._inlog:
                     self._inlog.trim(now, relay.held_since, inbox.secured())
 
-    async def _listen(self, inbox: Inbox, relay: Relay, client: Client) -> None:
-        self._client, handled = client, 0
+    async def _listen(self, inbox: Inbox, unpacker: Unpacker, client: Client) -> None:
+        self._client, relay, handled = client, unpacker.relay, 0
         try:
             await self._subscribe(inbox, client)
             async for message in client.inbound(by_hand=True):
-                self._receive(inbox, relay, message)
+                self._receive(unpacker, message)
                 handled = message.number
                 await relay.deliver()
                 ends_turn = handled % MESSAGES_PER_TURN == 0
@@ -114,7 +108,7 @@ class MqttSource:
                 if client.connected and time.monotonic() > deadline:
                     break
                 if message.number > handled:
-                    self._receive(inbox, relay, message)
+                    self._receive(unpacker, message)
                     handled = message.number
                 await relay.deliver()
                 self._acknowledge(inbox, client, handled)
@@ -145,62 +139,9 @@ class MqttSource:
         self._ever_subscribed = True
         self.subscribed.set()
 
-    def _receive(self, inbox: Inbox, relay: Relay, message: Message) -> None:
+    def _receive(self, unpacker: Unpacker, message: Message) -> None:
         if message.retain:
             return  # the broker's copy of some old packet, not the stream
-        entry = Entry(message.topic, message.payload, relay.unix_time(message.timestamp))
-        if self._take(inbox, relay, entry, message.timestamp) and self._inlog:
+        entry = Entry(message.topic, message.payload, unpacker.relay.unix_time(message.timestamp))
+        if unpacker.take(entry, message.timestamp) and self._inlog:
             self._inlog.add(entry)
-
-    def _take(self, inbox: Inbox, relay: Relay, entry: Entry, arrival: float) -> bool:
-        """Whether any of the message was of use."""
-        is_used = False
-        for route in self._topics.routes(entry.topic):
-            if route.subject is None or self._is_ours(route.subject):
-                try:
-                    is_used |= self._route(inbox, relay, route, entry, arrival)
-                except (MalformedError, InputError) as error:
-                    blamed = "" if isinstance(error, InputError) else route.subject or ""
-                    topic = printable(entry.topic, 120)
-                    inbox.reject(blamed, f"a packet on {topic} was skipped: {error}")
-        return is_used
-
-    def _route(
-        self, inbox: Inbox, relay: Relay, route: Route, entry: Entry, arrival: float
-    ) -> bool:
-        if (subject := route.subject) is not None and subject not in inbox:
-            check_subject(subject)
-        if route.channel is None:
-            if subject and entry.topic.endswith(f"/{MARK}"):
-                inbox.mark(subject, *decode_mark(entry.payload), entry.arrived)
-                return True
-            if subject is None or not entry.topic.endswith(f"/{NEW_PERSON}"):
-                ends = ", ".join((*INPUTS, MARK))
-                raise MalformedError(f"its topic must end in {ends} or {NEW_PERSON}")
-            relay.new_person(subject, entry.arrived)
-            self._boot_clocks.pop(subject, None)
-            return True
-        packet, named = decode(entry.payload, route.layout, entry.arrived)
-        if subject is None:
-            if named is None:
-                raise MalformedError("a binary payload needs its subject in the topic")
-            if not self._is_ours(named):
-                return False
-            check_subject(subject := named)
-        if not inbox.admits(subject):
-            return False
-        if route.layout.epoch == "boot":
-            clock = self._boot_clocks[subject].setdefault(route.channel, BootClock())
-            packet.t = clock.to_unix(packet.t, entry.arrived)
-        if route.channel == "rr":
-            error_s = route.layout.stamp_error_s
-            relay.push_intervals(subject, packet.t, packet.samples, arrival, error_s, entry.arrived)
-        else:
-            packet.arrival, packet.arrived = arrival, entry.arrived
-            relay.push(subject, route.channel, packet)
-        return True
-
-    def _is_ours(self, subject: str) -> bool:
-        if self._named and subject not in self._named:
-            return False
-        return self._accept is None or self._accept(subject)

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
-from stream_adapters.mqtt import presence, sink
+from stream_adapters.mqtt import presence, publisher, sink
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.client import Client
 from stream_adapters.mqtt.settings import MqttOutput
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.skipif(Mosquitto.program() is None, reason="Mosquitto i
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
     monkeypatch.setattr(sink, "TROUBLE_S", 0.05)
-    monkeypatch.setattr(sink, "REFUSED_RETRY_S", 0.05)
+    monkeypatch.setattr(publisher, "REFUSED_RETRY_S", 0.05)
 
 
 def result(event, subject="a", late=False):

@@ -130,7 +130,7 @@ class SpoolFile:
     def _insert(self, chunk: Chunk) -> None:
         size = int(LONGEST_ROW_S * chunk.fs) - 1 or 1
         for first in range(0, len(chunk.samples), size):
-            samples = _narrowest(chunk.samples[first : first + size])
+            samples = narrowest(chunk.samples[first : first + size])
             t, t_end = (float(chunk.t + k / chunk.fs) for k in (first, first + len(samples)))
             about = chunk.channel, t, t_end, float(chunk.fs), float(chunk.uncertainty_s)
             self._db.execute(
@@ -161,7 +161,7 @@ def _stretch(channel: Channel, begin: float, end: float) -> dict[str, Any]:
     return {"channel": channel, "begin": begin, "end": end, "longest": LONGEST_ROW_S}
 
 
-def _narrowest(samples: Floats) -> np.ndarray[Any, Any]:
+def narrowest(samples: Floats) -> np.ndarray[Any, Any]:
     """The same values in the fewest bytes."""
     with np.errstate(invalid="ignore", over="ignore"):
         for type_ in ("<i2", "<f4"):

@@ -34,7 +34,7 @@ _LATER_PERSON = re.compile(r"\+([1-9]\d{0,5})")
 
 
 @dataclass(frozen=True)
-class _Journal:
+class StoreJournal:
     store: Store
     close: Callable[[], None]
 
@@ -72,7 +72,7 @@ class _Journal:
 
 
 @dataclass(frozen=True)
-class _ScratchJournal(_Journal):
+class _ScratchJournal(StoreJournal):
     """Its letters are not stored, as far as the publisher is concerned."""
 
     kept_s: float
@@ -99,7 +99,7 @@ class Scratch:
         self._settings, self._kept_s = settings, backlog_s + SCRATCH_MARGIN_S
         self._since: dict[str, float] = {}
 
-    def open(self, subject: str, start: float) -> _Journal:
+    def open(self, subject: str, start: float) -> StoreJournal:
         store = Store.temporary(subject=subject, settings=self._settings, start=start)
         return _ScratchJournal(store, store.close, self._kept_s)
 
@@ -148,17 +148,23 @@ class Stores:
         with storage_errors(out), ExitStack() as held:
             held.callback(lock(self.own).close)
             held.callback(self._close_all)
-            found = [(*owner, folder) for folder in out.iterdir() if (owner := _owner_of(folder))]
-            for subject, number, folder in sorted(found):
-                if self._shard.owns(subject):
-                    self._take_over(subject, number, folder)
+            self.take_up()
             self._held = held.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._held.close()
 
-    def open(self, subject: str, start: float) -> _Journal:
+    def take_up(self) -> None:
+        """Find out from the folder which subjects are unfinished, and which owe results."""
+        folders = (folder for folder in self._out.iterdir() if folder.is_dir())
+        found = [(*owner, folder) for folder in folders if (owner := owner_of(folder.name))]
+        with self._mutex:
+            for subject, number, folder in sorted(found):
+                if self._shard.owns(subject):
+                    self._take_over(subject, number, folder)
+
+    def open(self, subject: str, start: float) -> StoreJournal:
         name = self._name_of(subject)
         folder = subject_folder(self._out, name)
         with self._mutex:
@@ -180,16 +186,14 @@ class Stores:
             self._monitored[subject] = store
             self._folders[subject, store.header.start or 0.0] = folder
             self.used.add(folder)
-        return _Journal(store, lambda: self._release(subject))
+        return StoreJournal(store, lambda: self._release(subject))
 
     def unfinished(self) -> Sequence[str]:
         return self._unfinished
 
     def next_person(self, subject: str, since: float) -> None:
-        number, earlier = self._persons.get(subject, (1, -math.inf))
-        if since > earlier:  # or else a restart has repeated the message
-            is_taken = has_store(subject_folder(self._out, self._name_of(subject)))
-            self._persons[subject] = number + is_taken, since
+        if since > self.person_since(subject):  # or else a restart has repeated the message
+            self._persons[subject] = self._next_number(subject), since
             with suppress(OSError):  # the store reports a folder that cannot be written
                 folder = subject_folder(self._out, self._name_of(subject))
                 (folder / SINCE_FILE).write_text(repr(since), "ascii")
@@ -223,7 +227,11 @@ class Stores:
 
     def _name_of(self, subject: str) -> str:
         number, _ = self._persons.get(subject, (1, 0))
-        return subject if number == 1 else f"{subject}+{number}"
+        return person_name(subject, number)
+
+    def _next_number(self, subject: str) -> int:
+        number, _ = self._persons.get(subject, (1, 0))
+        return number + has_store(subject_folder(self._out, self._name_of(subject)))
 
     def _take_over(self, subject: str, number: int, folder: Path) -> None:
         since = -math.inf
@@ -253,15 +261,20 @@ class Stores:
 
     def _close_all(self) -> None:
         with self._mutex:
+            self._monitored, self._unfinished = {}, []
             while self._open:
                 for store in self._open.popitem()[1]:
                     store.close()
 
 
-def _owner_of(folder: Path) -> tuple[str, int] | None:
+def person_name(subject: str, number: int) -> str:
+    return subject if number == 1 else f"{subject}+{number}"
+
+
+def owner_of(folder_name: str) -> tuple[str, int] | None:
     """The subject whose folder this is, and the number of the person."""
-    later = _LATER_PERSON.search(folder.name)
-    plain = _LATER_PERSON.sub("", folder.name, count=1)
-    if folder.is_dir() and (subject := subject_of(Path(plain or "."))):
+    later = _LATER_PERSON.search(folder_name)
+    plain = _LATER_PERSON.sub("", folder_name, count=1)
+    if subject := subject_of(Path(plain or ".")):
         return subject, int(later[1]) if later else 1
     return None

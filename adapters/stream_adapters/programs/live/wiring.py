@@ -1,17 +1,24 @@
 """Which sources and sinks a configuration stands for. Each adapter is imported only if wanted."""
 
 import asyncio
+import atexit
 import hashlib
+import shutil
+import tempfile
 from collections.abc import Sequence
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 from stream_adapters.config import Config
 from stream_adapters.host.names import steady_host_name
 from stream_adapters.mqtt.inlog import Inlog
+from stream_adapters.mqtt.publisher import Publisher
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.shards import Shard
 from stream_adapters.mqtt.sink import MqttSink
+from stream_adapters.mqtt.topics import SUBJECT, input_topic
+from stream_adapters.nats.settings import ClusterSettings
 from stream_adapters.programs.live.stores import Scratch, Stores
 from stream_engine.errors import InputError
 from stream_engine.ports import Sink, Source
@@ -29,6 +36,17 @@ class Wiring:
         self._check()
         self.id = config.service_id or self._default_id()
         self.stores: Stores | None = None
+        self.inlog: Inlog | None = None
+        self.subscribed: asyncio.Event | None = None
+        """Set while the broker's signals are subscribed to, if they are wanted."""
+        self.publisher: Publisher | None = None
+        if config.cluster:
+            self._join(config.cluster)
+        else:
+            self._stand_alone(sources)
+
+    def _stand_alone(self, sources: Sequence[Source]) -> None:
+        config = self._config
         if self.out:
             self.stores = Stores(
                 self.out,
@@ -42,14 +60,22 @@ class Wiring:
             config.analysis, limits=config.limits, storage=storage, rules=config.rules
         )
         self.inlog = Inlog(self.stores.own / ".inbox") if self.stores else None
-        self.subscribed: asyncio.Event | None = None
-        """Set while the broker's signals are subscribed to, if they are wanted."""
-        self.publisher: MqttSink | None = None
         self.sources = [*sources, *self._lsl_sources(), *self._mqtt_sources()]
         if not self.sources:
             raise InputError(
                 f"no subject of lsl_in belongs to shard {self._shard}: use fewer shards"
             )
+
+    def _join(self, cluster: ClusterSettings) -> None:
+        from stream_adapters.programs.cluster.member import Member
+        from stream_adapters.programs.cluster.sink import ClusterSink
+
+        if (out := self.out) is None:
+            out = Path(tempfile.mkdtemp(prefix="cardioresp-"))
+            atexit.register(shutil.rmtree, out, ignore_errors=True)
+        member = Member(self._config, cluster, self._shard, out, self.id)
+        self.stores, self.service, self.subscribed = member.stores, member.service, member.ready
+        self.sources, self.publisher = [member], ClusterSink(member, self._config, self.id)
 
     @property
     def inputs(self) -> str:
@@ -59,6 +85,8 @@ class Wiring:
         parts = [f"LSL {', '.join(names)}"] if names else []
         if self._mqtt_in and config.broker:
             parts.append(config.broker.address)
+        if config.cluster:
+            parts.append(config.cluster.address)
         return " and ".join(parts)
 
     def sinks(self) -> list[Sink]:
@@ -78,6 +106,7 @@ class Wiring:
                 wanted=self._mqtt_in.subjects if self._mqtt_in else (),
                 others=[entry.subject for entry in config.lsl_in],
             )
+        if self.publisher:
             sinks.append(self.publisher)
         if config.record and self.out and self.stores:
             from stream_adapters.files.recorder import Recorder
@@ -95,7 +124,9 @@ class Wiring:
 
     def _check(self) -> None:
         config = self._config
-        if config.broker is None:
+        if config.cluster:
+            _check_cluster(config, config.cluster)
+        elif config.broker is None:
             if config.mqtt_in or config.mqtt_out.home_assistant:
                 raise InputError("MQTT needs a broker: add --mqtt mqtt://HOST:PORT, or [broker]")
             if self._mqtt_in:
@@ -137,3 +168,24 @@ class Wiring:
         )
         self.subscribed = source.subscribed
         return [source]
+
+
+def _check_cluster(config: Config, cluster: ClusterSettings) -> None:
+    if config.broker:
+        raise InputError(
+            "a cluster takes the place of a broker: leave out --mqtt or [broker], and point the "
+            "devices at the cluster's MQTT port"
+        )
+    if config.lsl_in:
+        raise InputError(
+            "a cluster takes its signals by MQTT, since a standby could not take over an LSL "
+            "stream: leave out the LSL inputs, or use --mqtt"
+        )
+    for topic in (entry.topic for entry in config.mqtt_in.payloads) if config.mqtt_in else ():
+        if topic != input_topic(cluster.prefix, SUBJECT, topic.rpartition("/")[2]):
+            raise InputError(
+                f"a cluster cannot divide the topic {topic!r} by subject: have the device send to "
+                f"{input_topic(cluster.prefix, SUBJECT, 'NAME')}, and give that as the topic"
+            )
+    if find_spec("nats") is None:
+        raise InputError("--cluster needs the 'nats' extra: pip install 'cardioresp[nats]'")

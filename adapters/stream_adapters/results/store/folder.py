@@ -2,12 +2,13 @@
 
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from stream_adapters.host.disk import is_held_open, replace_file
+from stream_adapters.results.store import copies
 from stream_adapters.results.store.layout import STORED
 from stream_engine.errors import InputError
 
@@ -57,32 +58,46 @@ def has_store(folder: Path) -> bool:
     return (folder / STORE_FILE).is_file()
 
 
-def find_stores(path: Path) -> list[Path]:
-    """The folder itself if it holds a store, or else those of its subfolders that do."""
-    if path.name == STORE_FILE and path.is_file():
-        return [path.parent]
-    if not path.is_dir():
-        raise InputError(f"{path} is not a folder: name the --out folder of 'analyze' or 'run'")
-    if has_store(path):
-        return [path]
-    folders = sorted(store.parent for store in path.glob(f"*/{STORE_FILE}"))
-    if not folders:
-        raise InputError(
-            f"{path} holds no {STORE_FILE}: name the --out folder of 'analyze' or 'run'"
-        )
-    return folders
+def find_stores(*paths: Path) -> list[Path]:
+    """Each folder itself if it holds a store, or else those of its subfolders that do.
+
+    Of a store that several hosts of a cluster hold, the copy that has got furthest.
+    """
+    return [found[0].parent for found in _copies_in(paths)]
 
 
-def for_each_store(path: Path, work: Callable[[Path], object]) -> None:
+def for_each_store(paths: Path | Sequence[Path], work: Callable[[Path], object]) -> None:
     """Do the work for every store found. One that is refused is reported after the others."""
     refusals = []
-    for folder in find_stores(path):
+    for store, *others in _copies_in([paths] if isinstance(paths, Path) else paths):
         try:
-            work(folder)
+            with storage_errors(store):
+                copies.complete(store, others)
+            work(store.parent)
         except (InputError, HeldOpenError) as error:
             refusals.append(str(error))
     if refusals:
         raise InputError("\n".join(refusals))
+
+
+def _copies_in(paths: Sequence[Path]) -> list[list[Path]]:
+    return copies.furthest_first(store for path in paths for store in _stores_in(path))
+
+
+def _stores_in(path: Path) -> list[Path]:
+    if path.name == STORE_FILE and path.is_file():
+        return [path]
+    if not path.is_dir():
+        raise InputError(f"{path} is not a folder: name the --out folder of 'analyze' or 'run'")
+    if has_store(path):
+        return [path / STORE_FILE]
+    of_hosts = filter(copies.is_shared, path.glob(f"*/*/{STORE_FILE}"))
+    stores = sorted([*path.glob(f"*/{STORE_FILE}"), *of_hosts])
+    if not stores:
+        raise InputError(
+            f"{path} holds no {STORE_FILE}: name the --out folder of 'analyze' or 'run'"
+        )
+    return stores
 
 
 def make_folder(folder: Path) -> None:

@@ -54,6 +54,8 @@ class Header:
     finished: bool = False
     duration_s: float | None = None
     delivered: int = 0
+    position: int = 0
+    """In a cluster, that of the last entry of the log which the store has taken."""
     unknown_settings: tuple[str, ...] = ()
     """The settings that the release which began the store did not have. It is not stored."""
 

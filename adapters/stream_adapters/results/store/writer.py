@@ -77,7 +77,7 @@ class Store:
         self.copy_rows: Callable[[Kind, Sequence[str], Rows], None] | None = None
         """Is given every row that is offered to a table."""
         self._path = folder / STORE_FILE
-        self._mutex = threading.Lock()
+        self._mutex = threading.RLock()
         self._db = db or sqlite3.connect(
             self._path, timeout=BUSY_TIMEOUT_S, check_same_thread=False, cached_statements=32
         )
@@ -99,7 +99,8 @@ class Store:
             refuse_if_damaged(error, self._path)
             raise
         self._delivered = self._delivered_on_disk = self.header.delivered
-        self._next_seq = max(self._delivered, self._last_seq) + 1
+        self.next_seq = max(self._delivered, self._last_seq) + 1
+        self.position = self._position_on_disk = self.header.position
         self._held = held.pop_all()
 
     @classmethod
@@ -115,10 +116,11 @@ class Store:
         fingerprint: str | None = None,
         recording: str | None = None,
         overwrite: bool = False,
+        store_id: str | None = None,
     ) -> Self:
         """Begin a store. Credentials in a `source` that is a URL are left out."""
         header = layout.Header(
-            store_id=os.urandom(6).hex(),
+            store_id=store_id or os.urandom(6).hex(),
             version=__version__,
             subject=subject,
             settings=settings,
@@ -176,7 +178,7 @@ class Store:
 
     def number_by_clock(self) -> None:
         """Number the rows from here on past any that an earlier run or store has given out."""
-        self._next_seq = max(self._next_seq, time.time_ns() // 1000)
+        self.next_seq = max(self.next_seq, time.time_ns() // 1000)
 
     def _accept(self, settings: Settings) -> None:
         """Refuse other settings, but for the name of a zone that release 0.1.0 could not find."""
@@ -198,7 +200,7 @@ class Store:
         """
         with self._mutex:
             self._delivered = max(self._delivered, delivered)
-            with storage_errors(self._path), self._db:
+            with self._commit():
                 letters = self._add(events, late=False)
                 if self._delivered > self._delivered_on_disk:
                     layout.write_header(self._db, {"delivered": self._delivered})
@@ -210,7 +212,7 @@ class Store:
         """Make these the only results of each kind within its span, and give those that are new."""
         fresh: set[int] = set()
         with self._mutex:
-            with storage_errors(self._path), self._db:
+            with self._commit():
                 for event_type in {*spans, *map(type, events)}:
                     kind, span = KIND_OF[event_type], spans.get(event_type)
                     offered = [event for event in events if type(event) is event_type]
@@ -253,8 +255,8 @@ class Store:
         for place, event in enumerate(events):
             places[type(event)].append(place)
         posted: list[int] = []
-        first = self._next_seq
-        self._next_seq += len(events)
+        first = self.next_seq
+        self.next_seq += len(events)
         for event_type, found in places.items():
             kind = KIND_OF[event_type]
             if kind in layout.PUBLISHED:
@@ -353,8 +355,27 @@ class Store:
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
-        with self._mutex, storage_errors(self._path), self._db:
+        with self._mutex, self._commit():
             yield
+
+    @contextmanager
+    def changing_at(self, position: int) -> Iterator[None]:
+        """Have the change that is made within stored together with its place in a cluster's log."""
+        with self._mutex:
+            self.position = position
+            try:
+                yield
+            finally:
+                self.position = self._position_on_disk
+
+    @contextmanager
+    def _commit(self) -> Iterator[None]:
+        position = self.position
+        with storage_errors(self._path), self._db:
+            yield
+            if position != self._position_on_disk:
+                layout.write_header(self._db, {"position": position})
+        self._position_on_disk = position
 
     def _read(self, event_type: type, clause: str, *parameters: object) -> list[Any]:
         return [event for _, event in select(self._db, KIND_OF[event_type], clause, *parameters)]

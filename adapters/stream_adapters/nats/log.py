@@ -1,0 +1,103 @@
+"""A partition's log: records in one order, which only the newest owner can add to.
+
+The server takes an owner's record only if the one before it is that owner's last. A new owner
+writes without that condition, so from then on the old one is refused, however long it was frozen
+and whatever it believes.
+"""
+
+import asyncio
+import base64
+import os
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from itertools import count
+
+from stream_adapters.nats.link import RETRY_S, Link, RefusalError, UnavailableError
+from stream_adapters.nats.streams import NO_MESSAGE, Names, read_through
+
+HEADER_BYTES = 1024
+PART = "Cardioresp-Part"  # such as 2/3, since a record may be larger than a message
+
+
+class DeposedError(OSError):
+    """This process no longer owns its partition."""
+
+
+class Log:
+    def __init__(self, link: Link, names: Names) -> None:
+        self.trouble: str | None = None
+        """Why the record in hand has not been taken yet."""
+        self._link, self._names = link, names
+        self._last = 0
+        self._ids = (f"{run}-{n}" for run in [os.urandom(8).hex()] for n in count())
+
+    async def seize(self, record: bytes) -> int:
+        """Shut out every earlier owner. Gives the record's place."""
+        answer = await self._link.request(self._names.log, record, {PART: "1/1"})
+        self._last = int(answer["seq"])
+        return self._last
+
+    async def append(self, record: bytes) -> int:
+        """Gives the record's place, once most servers have it. One call at a time."""
+        await self._link.connected.wait()
+        size = self._link.max_payload - HEADER_BYTES
+        starts = range(0, len(record), size)
+        for number, start in enumerate(starts, 1):
+            await self._add(record[start : start + size], f"{number}/{len(starts)}")
+        return self._last
+
+    async def start(self) -> int:
+        """The oldest place that the servers still hold, of any partition's log."""
+        return int(
+            (await self._link.call(f"STREAM.INFO.{self._names.results}"))["state"]["first_seq"]
+        )
+
+    async def end(self) -> int:
+        """The place of the last message, as the stream's leader knows it."""
+        return (await self._newest())[0]
+
+    async def records(self, after: int, last: int) -> AsyncIterator[list[tuple[int, bytes]]]:
+        """The whole records between two places, a run at a time, each with its own place."""
+        parts: list[bytes] = []
+        async for run in read_through(
+            self._link, self._names.results, self._names.log, after, last
+        ):
+            records = []
+            for message in run:
+                number, total = map(int, message.headers.get(PART, "1/1").split("/"))
+                parts = [*parts[: number - 1], message.payload]
+                if len(parts) == number == total:
+                    records.append((message.seq, b"".join(parts)))
+                    parts = []
+            yield records
+
+    async def _add(self, payload: bytes, part: str) -> None:
+        name = next(self._ids)
+        headers = {PART: part, "Nats-Msg-Id": name}
+        headers["Nats-Expected-Last-Subject-Sequence"] = str(self._last)
+        while True:
+            try:
+                self._last = (await self._link.request(self._names.log, payload, headers))["seq"]
+                break
+            except (UnavailableError, RefusalError) as error:
+                self.trouble = str(error)
+            with suppress(UnavailableError, RefusalError):
+                newest, its_headers = await self._newest()
+                if f"{name}\r".encode() in its_headers:  # only the answer was lost
+                    self._last = newest
+                    break
+                if newest > self._last or not newest:
+                    self.trouble = None
+                    raise DeposedError("another process has taken the partition")
+            await asyncio.sleep(RETRY_S)
+        self.trouble = None
+
+    async def _newest(self) -> tuple[int, bytes]:
+        try:
+            endpoint = f"STREAM.MSG.GET.{self._names.results}"
+            message = (await self._link.call(endpoint, last_by_subj=self._names.log))["message"]
+        except RefusalError as error:
+            if error.code != NO_MESSAGE:
+                raise
+            return 0, b""
+        return message["seq"], base64.b64decode(message.get("hdrs", ""))
