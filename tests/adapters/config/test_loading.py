@@ -2,6 +2,7 @@ import configparser
 import re
 import tomllib
 from dataclasses import replace
+from datetime import UTC
 from pathlib import Path
 
 import jsonschema
@@ -14,8 +15,9 @@ from stream_adapters.config.keys import dotted_keys
 from stream_adapters.config.loading import json_schema, load_config, load_settings
 from stream_adapters.config.template import render
 from stream_adapters.lsl.settings import LslInput
-from stream_adapters.results.records import KINDS
+from stream_adapters.results.records import KINDS, message
 from stream_engine import InputError
+from stream_engine.ports import SubjectStatus
 
 EXAMPLES = Path(__file__).parents[3] / "config"
 
@@ -57,9 +59,10 @@ def test_the_systemd_unit_gives_the_ward_example_its_folder_and_password():
 
 def test_the_telegraf_example_names_real_topics_and_fields():
     (consumer,) = tomllib.loads((EXAMPLES / "telegraf.conf").read_text())["inputs"]["mqtt_consumer"]
-    columns = {f"cardioresp/+/{kind.topic}": kind.names for kind in KINDS}
-    sent = {name for topic in consumer["topics"] for name in columns[topic]}
-    assert sent >= set(consumer["json_string_fields"])
+    topics = {f"cardioresp/+/{late}{kind.topic}" for kind in KINDS for late in ("", "late/")}
+    assert topics >= set(consumer["topics"])
+    status = message("p01", SubjectStatus(0.0, "running", 0.0, "ok", "ok", "ok"), 0.0, UTC)
+    assert status.keys() >= {consumer["json_time_key"], *consumer["tag_keys"]}
 
 
 def test_the_written_file_lists_every_key_with_its_true_default(load):
