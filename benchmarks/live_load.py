@@ -6,6 +6,8 @@ core, and the broker and the sender have the others. Five minutes are sent first
 that every window measured is a full one. A monitor run beforehand tells which packet completes
 each window; latency runs from publishing that packet to hearing the result.
 
+With --cluster, one nats-server takes the place of Mosquitto, and a standby runs beside the service.
+
 The peer is the least that any Python consumer must do: aiomqtt and json.loads, on the same load.
 """
 
@@ -17,8 +19,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import aiomqtt
@@ -29,6 +32,7 @@ from stream_adapters.mqtt.payloads import encode_json
 from stream_adapters.simulator import Scenario, simulate
 from stream_engine import Monitor, Settings
 from stream_engine.events import Rolling
+from tests.adapters.programs.cluster.rig import Server
 from tests.adapters.programs.live.rig import START, Peer, Running
 from tests.support import Mosquitto, wait_until
 
@@ -105,11 +109,17 @@ def send_in_real_time(sender, subjects, seconds):
     return behind_s
 
 
-def core_share(pid, work):
-    process, began = psutil.Process(pid), time.monotonic()
-    before = sum(process.cpu_times()[:2])
+def core_shares(pids, work):
+    def cpu_s():
+        return np.array([sum(psutil.Process(pid).cpu_times()[:2]) for pid in pids])
+
+    before, began = cpu_s(), time.monotonic()
     result = work()
-    return (sum(process.cpu_times()[:2]) - before) / (time.monotonic() - began), result
+    return (cpu_s() - before) / (time.monotonic() - began), result
+
+
+def mqtt_port(broker):
+    return broker.mqtt_port if isinstance(broker, Server) else broker.port
 
 
 def on_its_own_core():
@@ -119,13 +129,19 @@ def on_its_own_core():
 def measure(broker, subjects, seconds):
     topics = "cardioresp/+/rolling", "cardioresp/+/status", "cardioresp/service/+/event"
     with tempfile.TemporaryDirectory() as name:
-        arguments = "--mqtt", broker.url, "--out", Path(name, "out")
+        link = "--cluster" if isinstance(broker, Server) else "--mqtt", broker.url
+        arguments = *link, "--out", Path(name, "out")
         with (
-            Listener(broker.port, *topics) as listener,
-            Peer(broker.port) as sender,
+            Listener(mqtt_port(broker), *topics) as listener,
+            Peer(mqtt_port(broker)) as sender,
             Running(Path(name), *arguments, preexec_fn=on_its_own_core) as service,
+            ExitStack() as stack,
         ):
             service.wait_for("ready")
+            beside = {"broker %": broker.process.pid}
+            if isinstance(broker, Server):
+                standby = Running(Path(name, "standby"), *link, "--out", Path(name, "copy"))
+                beside["standby %"] = stack.enter_context(standby).wait_for("ready").process.pid
             for subject in subjects:
                 sender.send(subject.name, subject.lead_in())
             rows = sum(step < s.first for s in subjects for step in s.completes.values())
@@ -135,7 +151,9 @@ def measure(broker, subjects, seconds):
             pid = service.process.pid
             print(f"measuring process {pid} for {seconds} s", file=sys.stderr)
             psutil.cpu_percent(percpu=True)
-            cpu, behind_s = core_share(pid, lambda: send_in_real_time(sender, subjects, seconds))
+            (cpu, *shares), behind_s = core_shares(
+                [pid, *beside.values()], lambda: send_in_real_time(sender, subjects, seconds)
+            )
             others = max(0.0, psutil.cpu_percent(percpu=True)[CORES[0]] - 100 * cpu)
             memory_mb = psutil.Process(pid).memory_info().rss / 2**20
             time.sleep(2)
@@ -157,6 +175,7 @@ def measure(broker, subjects, seconds):
         "dropped": sum(status["dropped"] + status["malformed"] for status in final.values()),
         "overloads": sum(event["code"] == "overload" for _, event in listener.parsed("event")),
         "core %": round(100 * cpu, 1),
+        **{key: round(100 * share, 1) for key, share in zip(beside, shares, strict=True)},
         "others on it %": round(others, 1),
         "MB": round(memory_mb),
         "p50 ms": p50.round(),
@@ -167,14 +186,15 @@ def measure(broker, subjects, seconds):
 
 
 def measure_peer(broker, subjects, seconds):
-    command = [sys.executable, "-m", "benchmarks.live_load", "--consume", str(broker.port)]
+    command = [sys.executable, "-m", "benchmarks.live_load", "--consume", str(mqtt_port(broker))]
     with (
         subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=on_its_own_core) as consumer,
-        Peer(broker.port) as sender,
+        Peer(mqtt_port(broker)) as sender,
     ):
         try:
             consumer.stdout.readline()
-            return core_share(consumer.pid, lambda: send_in_real_time(sender, subjects, seconds))[0]
+            work = partial(send_in_real_time, sender, subjects, seconds)
+            return core_shares([consumer.pid], work)[0][0]
         finally:
             consumer.kill()
 
@@ -198,6 +218,7 @@ def main():
     parser.add_argument("--timing", choices=TIMINGS, default="spread", help=str(TIMINGS))
     parser.add_argument("--peer-seconds", type=int, default=30, help="0 leaves the peer out")
     parser.add_argument("--search", type=int, default=0, metavar="TRIALS", help="find saturation")
+    parser.add_argument("--cluster", action="store_true", help="go through nats-server")
     parser.add_argument("--consume", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.consume:
@@ -207,7 +228,8 @@ def main():
     def trial(count, measure, seconds):
         subjects = [Subject(n, count, options.seconds, options.timing) for n in range(count)]
         config = "allow_anonymous true\nmax_queued_messages 0\nset_tcp_nodelay true\n"
-        with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name), config) as broker:
+        make = Server if options.cluster else partial(Mosquitto, config=config)
+        with tempfile.TemporaryDirectory() as name, make(Path(name)) as broker:
             return measure(broker, subjects, min(seconds, options.seconds))
 
     rows, count, passed, failed = [], options.subjects, 0, None
