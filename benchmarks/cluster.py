@@ -134,7 +134,9 @@ def report_pauses(faults, viewer, people):
         print(f"| {name} | {max(waits):.1f} |")
     repeats = len(viewer.messages("+/rolling")) - len(firsts)
     late = len(viewer.messages("+/late/rolling"))
-    print(f"\n{len(firsts)} rolling rows were heard, with {repeats} repeats and {late} revisions.\n")
+    print(
+        f"\n{len(firsts)} rolling rows were heard, with {repeats} repeats and {late} revisions.\n"
+    )
     return firsts
 
 

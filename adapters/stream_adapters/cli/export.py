@@ -7,8 +7,9 @@ import typer
 
 
 def export(
-    folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="One subject's results, or a folder of them.")
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="One subject's results, or folders of them."),
     ],
 ) -> None:
     """Write the CSV tables and summary.json from stored results, also while a service runs."""
@@ -20,4 +21,4 @@ def export(
         conclusions.export(found)
         print(f"Tables: {printable(str(found))}")
 
-    for_each_store(folder, write)
+    for_each_store(folders, write)

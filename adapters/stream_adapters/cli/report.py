@@ -7,8 +7,9 @@ import typer
 
 
 def report(
-    folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="One subject's results, or a folder of them.")
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="One subject's results, or folders of them."),
     ],
 ) -> None:
     """Write report.html, one page that works offline and prints, from stored results."""
@@ -16,4 +17,4 @@ def report(
     from stream_adapters.programs.report import report_again
     from stream_adapters.results.store.folder import for_each_store
 
-    for_each_store(folder, lambda found: print(f"Report: {printable(str(report_again(found)))}"))
+    for_each_store(folders, lambda found: print(f"Report: {printable(str(report_again(found)))}"))

@@ -66,10 +66,10 @@ def find_stores(*paths: Path) -> list[Path]:
     return [found[0].parent for found in _copies_in(paths)]
 
 
-def for_each_store(paths: Path | Sequence[Path], work: Callable[[Path], object]) -> None:
+def for_each_store(paths: Sequence[Path], work: Callable[[Path], object]) -> None:
     """Do the work for every store found. One that is refused is reported after the others."""
     refusals = []
-    for store, *others in _copies_in([paths] if isinstance(paths, Path) else paths):
+    for store, *others in _copies_in(paths):
         try:
             with storage_errors(store):
                 copies.complete(store, others)

@@ -137,7 +137,7 @@ class Cohort:
 
 def load_cohort(name: str, paths: Sequence[Path]) -> Cohort:
     """Read every store in those folders. One that cannot count is left out, with the reason."""
-    found = (folder.absolute() for path in paths for folder in find_stores(path))
+    found = (folder.absolute() for folder in find_stores(*paths))
     folders = [Path(os.path.normpath(folder)) for folder in found]
     root = os.path.commonpath([folder.parent for folder in folders])
     recordings: dict[str, Recording] = {}

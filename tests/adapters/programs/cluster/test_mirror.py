@@ -88,7 +88,7 @@ def test_copies_that_each_missed_a_stretch_give_one_whole_store(tmp_path):
     follow(hosts / "middle", log[4:9])
     follow(hosts / "late", [log[2], *log[8:]])
     worked = []
-    for_each_store(hosts, worked.append)
+    for_each_store([hosts], worked.append)
     assert worked == find_stores(*hosts.iterdir()) == [hosts / "late" / "p"]
     with Results(worked[0]) as results:
         assert list(results.events(Beat)) == beats(0, 1000)
