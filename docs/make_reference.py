@@ -109,7 +109,7 @@ def page():
     places = [
         [
             f"[{kind.table or kind.topic}](#{kind.table or kind.topic})",
-            f"`{kind.table}.csv`" if kind.table else "",
+            f"`{kind.table}.csv`" if kind.exported else "in the store" if kind.table else "",
             f"`{kind.topic}`" if kind in SENT else "",
             "yes" * (kind.event_type in RETAINED or kind.topic == "status"),
             ", ".join(

@@ -2,7 +2,7 @@
 
 from stream_adapters.files.finding import RecordingFiles, find_recordings
 from stream_adapters.files.reader import Mark, Signal, Span
-from stream_adapters.files.recording import Reading, Recording, open_recording, reopen
+from stream_adapters.files.recording import Reading, Recording, open_recording, read_recipe
 
 __all__ = [
     "Mark",
@@ -13,5 +13,5 @@ __all__ = [
     "Span",
     "find_recordings",
     "open_recording",
-    "reopen",
+    "read_recipe",
 ]

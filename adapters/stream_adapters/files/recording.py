@@ -195,7 +195,7 @@ class Recording:
 
     @property
     def recipe(self) -> str:
-        """JSON from which `reopen` opens the same recording in the same way, from any folder."""
+        """JSON that says how to open the same recording in the same way, from any folder."""
         parts = [
             {"form": files.form, "paths": [str(path.absolute()) for path in files.paths]}
             for files in (self._files, *self._reading.others)
@@ -234,10 +234,8 @@ def open_recording(
         return Recording(files, reading, reader)
 
 
-def reopen(recipe: str) -> Recording:
-    """The recording that gave this `Recording.recipe`."""
+def read_recipe(recipe: str) -> tuple[list[RecordingFiles], dict[str, Any]]:
+    """The files of a `Recording.recipe`, the main one first, and the flags of its `Reading`."""
     stored = json.loads(recipe)
-    files, *others = (
-        RecordingFiles(part["form"], tuple(map(Path, part["paths"]))) for part in stored["files"]
-    )
-    return open_recording(files, others=tuple(others), **stored["flags"])
+    parts = [RecordingFiles(p["form"], tuple(map(Path, p["paths"]))) for p in stored["files"]]
+    return parts, stored["flags"]

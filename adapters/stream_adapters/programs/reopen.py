@@ -18,6 +18,7 @@ from stream_adapters.files import (
     RecordingFiles,
     find_recordings,
     open_recording,
+    read_recipe,
 )
 from stream_adapters.files.channels import LEAVE_OUT
 from stream_adapters.files.edf_header import read_header
@@ -62,9 +63,7 @@ def find_origin(folder: Path, header: Header, moved: Sequence[Path] = ()) -> Ori
         parts = [RecordingFiles("text", (Path(header.source),))]  # only its name is known
         flags = _unrecorded_flags(header, fingerprint)
     else:
-        recipe = json.loads(header.recording)
-        parts = [RecordingFiles(p["form"], tuple(map(Path, p["paths"]))) for p in recipe["files"]]
-        flags = recipe["flags"]
+        parts, flags = read_recipe(header.recording)
     checksums = fingerprint["content"], *fingerprint.get("others", ())
     files, *others = (
         _with_content(checksum, was, folder, named)

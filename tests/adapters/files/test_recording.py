@@ -6,7 +6,7 @@ import edfio
 import numpy as np
 import pytest
 
-from stream_adapters.files import Signal, Span, find_recordings, open_recording, reopen
+from stream_adapters.files import Signal, Span, find_recordings, open_recording, read_recipe
 from stream_adapters.files.likeness import Likeness
 from stream_adapters.simulator import Scenario, signal
 from stream_engine.errors import InputError
@@ -127,7 +127,8 @@ def test_a_recipe_opens_the_same_samples_from_anywhere(ramps, monkeypatch):
     monkeypatch.chdir(ramps.parent)
     recipe = open_recording(ramps.name, ecg="ECG-Ref", ecg_delay=1, start=5.0).recipe
     monkeypatch.chdir("/")
-    recording = reopen(recipe)
+    (files,), flags = read_recipe(recipe)
+    recording = open_recording(files, **flags)
     assert (held(recording, "ecg", Span(10, 12)), recording.start) == ((10, 2200, 12), 5)
     assert recording.marks == [(3.5, 60, "tilt"), (70, 0, "ré")]
 

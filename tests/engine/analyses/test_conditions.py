@@ -34,7 +34,11 @@ def concluded(chunks, marks, settings=SETTINGS):
 def protocol():
     """A heart that answers inflow doubly, then ignores the breath, then answers again."""
     truths = {"inflow_gain": 2, "rsa_ms": 40}, {"rsa_ms": 0}, {"inflow_gain": 2, "rsa_ms": 40}
-    parts = [subjects.simulated(i, duration_s=PART_S, rate=12, **x) for i, x in enumerate(truths)]
+    seeds = 0, 11, 2  # hearts of about one rate, so that the joins are no arrhythmia
+    parts = [
+        subjects.simulated(seed, duration_s=PART_S, rate=12, **truth)
+        for seed, truth in zip(seeds, truths, strict=True)
+    ]
     beat_t = np.concatenate([part.beat_t[:-1] + i * PART_S for i, part in enumerate(parts)])
     return parts, subjects.Subject(np.concatenate([part.flow for part in parts]), beat_t).chunks()
 

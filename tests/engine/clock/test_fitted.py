@@ -15,7 +15,8 @@ STEADY_POLAR = replace(POLAR, loss=0, outages_per_hour=0)
 
 
 def test_polar_beside_a_belt_stays_aligned_and_keeps_its_coherence():
-    result = measure(hours=0.25, seed=0, loss=0.005)
+    # One sample more or less in a phase moves a window by 0.1, so a mean needs many windows.
+    result = measure(hours=1, seed=0, loss=0.005)
     assert result["lost packets"] >= 10
     assert result["lost packets in no gap"] == result["gaps with no lost packet"] == 0
     assert result["worst misalignment, ms"] <= 1000 * ALIGNED_S

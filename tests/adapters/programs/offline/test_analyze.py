@@ -18,13 +18,14 @@ from distributed import LocalCluster
 
 from stream_adapters.cli.app import app
 from stream_adapters.config import Config
-from stream_adapters.files import RecordingFiles, find_recordings, reopen
+from stream_adapters.files import RecordingFiles, find_recordings
 from stream_adapters.files.edf_writer import Track, write_edf
 from stream_adapters.files.recorder.archive import Archive
 from stream_adapters.files.recorder.volume import Owner
 from stream_adapters.programs.live import serve
 from stream_adapters.programs.offline import batch
 from stream_adapters.programs.offline.job import Job, run_job
+from stream_adapters.programs.reopen import find_origin
 from stream_adapters.results.store import Results, Store, writer
 from stream_adapters.simulator import Scenario, SimulatorSource, signal, simulate
 from stream_engine.errors import InputError
@@ -150,7 +151,8 @@ def test_intervals_beside_a_belt_give_what_the_ecg_gives(analyze):
     for name in ("ins_coherence_hf", "exp_coherence_hf"):
         assert float(listed[name]) == pytest.approx(float(ecg[name]), abs=0.02)
     with Results(Path("2")) as results:
-        assert list(reopen(results.header.recording).channels) == ["resp", "rr"]
+        origin = find_origin(results.path.parent, results.header)
+        assert list(origin.open().channels) == ["resp", "rr"]
     Path("rr.txt").write_text("800\n900\n" * 50)
     with pytest.raises(InputError, match="another recording"):
         analyze(line)
