@@ -18,7 +18,7 @@ from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.events import SPECTRUM_POINTS, SPECTRUM_STEP_HZ, Epoch, Event, Spectrum
 from stream_engine.models.coupling import band_midpoints
-from stream_engine.models.surrogates import iaaft, threshold
+from stream_engine.models.surrogates import BLOCK_ITERATIONS, iaaft, threshold
 from stream_engine.models.var import Var, fit_nuttall_strand
 from stream_engine.series import Series
 from stream_engine.settings import Settings
@@ -65,7 +65,9 @@ class EpochAnalysis(BlockAnalysis):
         settings = self._settings
         stack = np.repeat(series[None], settings.surrogates + 1, axis=0)
         if settings.surrogates:
-            stack[1:, 1] = iaaft(series[1], settings.surrogates, seed=settings.seed)
+            stack[1:, 1] = iaaft(
+                series[1], settings.surrogates, seed=settings.seed, iterations=BLOCK_ITERATIONS
+            )
         return fit_nuttall_strand(stack, settings.hourly.order)
 
     def _measures(self, models: Var, fs: float) -> Floats:

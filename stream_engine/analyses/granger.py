@@ -23,7 +23,7 @@ from stream_engine.models.hearts import surrogate_intervals
 from stream_engine.models.least_squares import solve_each
 from stream_engine.models.preprocess import bridge, detrend, sample_at
 from stream_engine.models.response import REACH, fit_response
-from stream_engine.models.surrogates import iaaft, threshold
+from stream_engine.models.surrogates import BLOCK_ITERATIONS, iaaft, threshold
 from stream_engine.models.var import Var, strictly_causal
 from stream_engine.series import Series
 from stream_engine.settings import Settings
@@ -56,7 +56,9 @@ class GrangerAnalysis(BlockAnalysis):
             return [Granger(*block.span, doubts.status, doubts.reasons)]
         values: list[Any] = reported(self._integrals(models, beats)[0])
         if settings.surrogates:
-            scrambled = iaaft(rr, settings.surrogates, seed=settings.seed)
+            scrambled = iaaft(
+                rr, settings.surrogates, seed=settings.seed, iterations=BLOCK_ITERATIONS
+            )
             models, _ = self._fit(np.tile(flow, (len(scrambled), 1)), scrambled)
             chance = self._integrals(models, beats)
             chance[:, BACKWARD] = np.nan

@@ -12,9 +12,10 @@ digits, and a fit that would leave fewer than three is refused as singular.
 import numpy as np
 
 from stream_engine.arrays import Flags, Floats, Ints
-from stream_engine.jit import kernel, subkernel, summing_subkernel
+from stream_engine.jit import kernel, subkernel, summing_kernel, summing_subkernel
 
 SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it leave unexplained
+AT_LAG_0 = 2  # columns, which come first among the products and last in the factor
 
 
 @kernel
@@ -85,16 +86,18 @@ def _products_by_lag(driver: Floats, target: Floats, rows: Flags, order: int) ->
 
 
 @subkernel
-def factorise(driver: Floats, target: Floats, rows: Flags, order: int) -> Floats:
-    """The Cholesky factor of the cross products; NaN from the first singular column on."""
-    products = _products_by_lag(driver, target, rows, order)
+def _cholesky(products: Floats, last: int) -> Floats:
+    """The factor of a lower triangle whose first `last` columns are taken after the others.
+
+    It is NaN from the first singular column on.
+    """
     size = len(products)
     factor = np.zeros((size, size))
     scale = 0.0
     for j in range(size):
-        column = j + 2 if j + 2 < size else j + 2 - size  # lag 0 comes last
+        column = j + last if j + last < size else j + last - size
         for i in range(j, size):  # innermost, since these do not wait for one another
-            row = i + 2 if i + 2 < size else i + 2 - size
+            row = i + last if i + last < size else i + last - size
             rest = whole = products[max(row, column), min(row, column)]
             for k in range(j):
                 rest -= factor[i, k] * factor[j, k]
@@ -104,29 +107,65 @@ def factorise(driver: Floats, target: Floats, rows: Flags, order: int) -> Floats
     return factor
 
 
+@subkernel
+def _substitute(factor: Floats, column: int, beta: Floats) -> None:
+    """Fill `beta` with the coefficients of a column on as many of the first ones."""
+    for i in range(len(beta) - 1, -1, -1):
+        rest = factor[column, i]
+        for k in range(i + 1, len(beta)):
+            rest -= factor[k, i] * beta[k]
+        beta[i] = rest / factor[i, i]
+
+
+@summing_kernel
+def regress(regressors: Floats, targets: Floats, penalty: Floats) -> Floats:
+    """Coefficients `[target, regressor]` for series given as rows; NaN if singular.
+
+    The `penalty` on the coefficients is weighted by the mean energy of a regressor.
+    """
+    count, size = len(regressors), len(regressors) + len(targets)
+    products, energy = np.empty((size, size)), 0.0
+    for i in range(size):
+        x = regressors[i] if i < count else targets[i - count]
+        for j in range(i + 1):
+            y, total = regressors[j] if j < count else targets[j - count], 0.0
+            for t in range(len(x)):
+                total += x[t] * y[t]
+            products[i, j] = total
+        energy += products[i, i] / count * (i < count)
+    for i in range(count):
+        for j in range(i + 1):
+            products[i, j] += energy * penalty[i, j]
+    factor, coefficients = _cholesky(products, 0), np.empty((len(targets), count))
+    for i in range(len(targets)):
+        _substitute(factor, count + i, coefficients[i])
+    return coefficients
+
+
 @kernel
 def solve(driver: Floats, target: Floats, rows: Flags, order: int) -> tuple[Floats, Floats]:
-    """Coefficients `[lag, output, input]` and both residual sums of squares; NaN if singular."""
-    factor = factorise(driver, target, rows, order)
+    """Coefficients `[lag, output, input]` and both residual sums of squares; NaN if singular.
+
+    The first `order` rows are left out in any case.
+    """
+    factor = _cholesky(_products_by_lag(driver, target, rows, order), AT_LAG_0)
     coefficients = np.zeros((order + 1, 2, 2))
     residuals = np.empty(2)
     beta = np.empty(len(factor))
     for output in range(2):
         column = 2 * order + output
         residuals[output] = factor[column, column] ** 2
-        for i in range(column - 1, -1, -1):
-            rest = factor[column, i]
-            for k in range(i + 1, column):
-                rest -= factor[k, i] * beta[k]
-            beta[i] = rest / factor[i, i]
-            coefficients[(i // 2 + 1) % (order + 1), output, i % 2] = beta[i]
+        _substitute(factor, column, beta[:column])
+        for i in range(column):
+            coefficients[i // 2 + 1 if i < 2 * order else 0, output, i % 2] = beta[i]
     return coefficients, residuals
 
 
 @kernel
 def aic_order(driver: Floats, target: Floats, rows: Flags, max_order: int) -> int:
     """The order with the lowest AIC. Every order is judged on the rows of the highest."""
-    factor, count = factorise(driver, target, rows, max_order), rows.sum()
+    factor = _cholesky(_products_by_lag(driver, target, rows, max_order), AT_LAG_0)
+    count = rows.sum()
     best, lowest = max_order, np.inf
     dd = dr = rr = 0.0
     for order in range(max_order, 0, -1):

@@ -40,12 +40,13 @@ def _subtract(target: Floats, first: int, weights: Floats, source: Floats, count
 @subkernel
 def _times_inverse(x: Floats, matrix: Floats) -> Floats:
     """`x @ inv(matrix)`, by Gauss-Jordan elimination on columns; NaN or infinite if singular."""
-    x, matrix = x.copy(), matrix.copy()
+    x, matrix, leading = x.copy(), matrix.copy(), np.empty(len(matrix))
     for p in range(len(matrix)):
         pivot = p
         for j in range(p + 1, len(matrix)):
             pivot = j if abs(matrix[p, j]) > abs(matrix[p, pivot]) else pivot
-        leading = matrix[p].copy()
+        for j in range(len(matrix)):
+            leading[j] = matrix[p, j]
         leading[p], leading[pivot] = leading[pivot], leading[p]
         for block in (x, matrix):
             for i in range(len(block)):

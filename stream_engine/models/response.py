@@ -7,13 +7,14 @@ inflow and outflow are in the ratio (1 + k) to (1 - k), so `k` is the asymmetry.
 the part of `|flow|`, passed through a smooth `h`, that no linear response to flow could produce.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from stream_engine.arrays import Flags, Floats
 from stream_engine.jit import summing_kernel
-from stream_engine.models.least_squares import whole_rows
+from stream_engine.models.least_squares import regress, whole_rows
 from stream_engine.models.preprocess import bridge
 
 # In samples at 4 Hz: -0.5 to 6 s. With steps of two samples, chance passes for a finding.
@@ -32,7 +33,7 @@ RIDGE = 1e-9  # keeps the equations of a perfectly periodic flow solvable
 
 _SECOND_DIFFERENCE = np.diff(np.eye(LAGS), 2, axis=0)
 _BENDS = _SECOND_DIFFERENCE.T @ _SECOND_DIFFERENCE
-_PENALTIES = {weight: weight * _BENDS + RIDGE * np.eye(LAGS) for weight in (0.0, SMOOTH, LIGHT)}
+_PLAIN, _SMOOTH, _LIGHT = (weight * _BENDS + RIDGE * np.eye(LAGS) for weight in (0, SMOOTH, LIGHT))
 _NN, _FLOW, _RECTIFIED = 0, slice(1, LAGS + 1), slice(LAGS + 1, None)
 
 
@@ -67,11 +68,9 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
         return None
     mean_ms = float(nn_ms[good].mean())
     table[_NN] -= mean_ms
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            return _fit(bridge(flow), table, rows, mean_ms)
-    except (np.linalg.LinAlgError, FloatingPointError):
-        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        response = _fit(bridge(flow), table, rows, mean_ms)
+    return response if math.isfinite(response.asymmetry_se + response.strength) else None
 
 
 def _fit(flow: Floats, table: Floats, rows: Flags, mean_ms: float) -> Response:
@@ -80,16 +79,16 @@ def _fit(flow: Floats, table: Floats, rows: Flags, mean_ms: float) -> Response:
     noise_filter = np.zeros(NOISE_ORDER)
     for _ in range(PASSES):
         white = _whitened(table[: _FLOW.stop], rows, noise_filter)
-        plain = _solved(white[_FLOW], white[_NN], 0.0)
+        plain = regress(white[_FLOW], white[_NN, None], _PLAIN)[0]
         noise_filter = _autoregression((table[_NN] - plain @ table[_FLOW])[runs])
     k = 0.0
     for last in (False, True):  # the second round frees `h` and the noise of the asymmetry itself
         white = _whitened(table, rows, noise_filter)
         x, rectified, y = white[_FLOW], white[_RECTIFIED], white[_NN]
         guess = min(max(k, -LARGEST_FIRST_GUESS), LARGEST_FIRST_GUESS)
-        h = _solved(x + guess * rectified, y, SMOOTH)
+        h = regress(x + guess * rectified, y[None], _SMOOTH)[0]
         term = h @ rectified
-        of_term, of_y = _solved(x, np.array([term, y]).T, LIGHT).T
+        of_term, of_y = regress(x, np.array([term, y]), _LIGHT)
         novel = term - of_term @ x
         k = float(novel @ y / (novel @ term))
         plain = of_y - k * of_term
@@ -157,14 +156,8 @@ def _whitened(table: Floats, rows: Flags, noise_filter: Floats) -> Floats:
     return white
 
 
-def _solved(regressors: Floats, targets: Floats, smoothing: float) -> Floats:
-    gram = regressors @ regressors.T
-    gram += gram.trace() / LAGS * _PENALTIES[smoothing]
-    return np.asarray(np.linalg.solve(gram, regressors @ targets), np.float64)
-
-
 def _autoregression(runs: Floats) -> Floats:
     """The filter that predicts the last row of `[lag, beat]` from the others."""
-    runs = runs - runs.mean(axis=1, keepdims=True)
-    gram = runs @ runs.T
-    return np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), np.float64)
+    runs = runs - runs.sum(axis=1, keepdims=True) / runs.shape[1]
+    coefficients: Floats = regress(runs[:-1], runs[-1:], np.zeros((NOISE_ORDER, NOISE_ORDER)))[0]
+    return coefficients

@@ -11,6 +11,9 @@ from stream_engine.models.coupling import MEASURES, band_means
 from stream_engine.models.least_squares import solve
 
 LEVEL = 0.95
+# Enough for a block of intervals: on real ones, ten move a threshold by a third of what another
+# seed does, and by about 1% on average.
+BLOCK_ITERATIONS = 4
 
 
 def iaaft(series: ArrayLike, count: int = 100, *, seed: int = 0, iterations: int = 10) -> Floats:
