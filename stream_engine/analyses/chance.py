@@ -124,9 +124,11 @@ class Surrogates:
     def phase_levels(self) -> dict[int, PhaseLevels]:
         _, window, fits, survey, table, edges = self._fitted
         rolling, flow = self._settings.rolling, self._signals.flow
-        one_armed = _hearts(self._settings, window, driven=True)
         bands = enumerate((rolling.lf_hz, rolling.hf_hz)) if survey.regular else ()
         spilled = [i for i, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
+        # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
+        lags = bool(window.timing.reasons)
+        one_armed = None if lags and not spilled else _hearts(self._settings, window, driven=True)
         phases = {}
         for fit in fits:
             flow_rows, rr_rows, mask_rows = self._row_factors(fit)
@@ -139,8 +141,7 @@ class Surrogates:
                 chance = band_means_of_each(flow, one_armed, rows, fit.order, table, edges)
                 answering = threshold(chance[:, : BACKWARD + 1])
                 level[:, spilled] = np.maximum(level, answering)[:, spilled]
-                # Behind a sensor that lags, the heart leads in the data whatever the body does.
-                level[BACKWARD] = np.nan if window.timing.reasons else answering[BACKWARD]
+                level[BACKWARD] = np.nan if lags else answering[BACKWARD]
             tested = fit.coherences[BACKWARD].tolist()
             phases[fit.phase] = PhaseLevels(reported(level), mean, tested)
         return phases
@@ -160,13 +161,13 @@ class Surrogates:
     ) -> Floats:
         model = order, self._fitted.table, self._fitted.edges
         if self._fitted.survey.regular and (hearts := self._unmoved.result()) is not None:
-            return band_means_of_each(flow, hearts[share].copy(), fixed_rows & rr_rows, *model)
-        rr_ms, shifts = self._signals.rr_ms, self._shifts[share].copy()
+            return band_means_of_each(flow, hearts[share], fixed_rows & rr_rows, *model)
+        rr_ms, shifts = self._signals.rr_ms, self._shifts[share]
         return shifted_band_means(flow, rr_ms, fixed_rows, rr_rows, shifts, True, *model)
 
     def _with_mask_shifted(self, fit: PhaseFit, share: slice) -> Floats:
         flow_rows, rr_rows, mask_rows = self._row_factors(fit)
-        flow, rr_ms, shifts = self._signals.flow, self._signals.rr_ms, self._shifts[share].copy()
+        flow, rr_ms, shifts = self._signals.flow, self._signals.rr_ms, self._shifts[share]
         model = fit.order, self._fitted.table, self._fitted.edges
         return shifted_band_means(
             flow, rr_ms, flow_rows & rr_rows, mask_rows, shifts, False, *model

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_engine.arrays import Flags, Floats, Ints
-from stream_engine.jit import kernel, subkernel
+from stream_engine.jit import kernel
 from stream_engine.models.coupling import MEASURES, band_means
 from stream_engine.models.least_squares import solve
 
@@ -55,7 +55,6 @@ def circular_shifts(length: int, least: int, count: int, seed: int) -> Ints:
     return least + (spread * (length - 2 * least + 1)).astype(np.int64)
 
 
-@kernel
 def shifted_band_means(
     driver: Floats,
     target: Floats,
@@ -71,40 +70,43 @@ def shifted_band_means(
 
     Rows that would span the seam drop out by themselves, as a series' first rows are never whole.
     """
-    n = len(driver)
-    means = np.empty((len(shifts), MEASURES, len(edges) - 1))
-    twice, rows_twice, rows = np.empty(2 * n), np.empty(2 * n, np.bool_), np.empty(n, np.bool_)
-    for t in range(n):
-        twice[t] = twice[t + n] = target[t]
-        rows_twice[t] = rows_twice[t + n] = moving_rows[t]
-    for index, shift in enumerate(shifts):
-        moved_rows = rows_twice[shift : shift + n]
-        for t in range(n):
-            rows[t] = fixed_rows[t] & moved_rows[t]
-        moved = twice[shift : shift + n] if move_target else target
-        coefficients, residuals = solve(driver, moved, rows, order)
-        _put(means[index], band_means(coefficients, residuals, table, edges))
-    return means
+    twice, rows_twice = np.concatenate([target, target]), np.concatenate([moving_rows, moving_rows])
+    starts = np.array([shifts * move_target, shifts])
+    return _band_means_from(starts, driver, twice, fixed_rows, rows_twice, order, table, edges)
 
 
-@kernel
 def band_means_of_each(
     driver: Floats, targets: Floats, rows: Flags, order: int, table: Floats, edges: Ints
 ) -> Floats:
     """`band_means` for the driver with each row of `targets`."""
-    means = np.empty((len(targets), MEASURES, len(edges) - 1))
-    for index in range(len(targets)):
-        coefficients, residuals = solve(driver, targets[index], rows, order)
-        _put(means[index], band_means(coefficients, residuals, table, edges))
+    starts = np.outer([len(driver), 0], np.arange(len(targets)))
+    return _band_means_from(starts, driver, targets.ravel(), rows, rows, order, table, edges)
+
+
+@kernel
+def _band_means_from(
+    starts: Ints,
+    driver: Floats,
+    targets: Floats,
+    fixed_rows: Flags,
+    moving_rows: Flags,
+    order: int,
+    table: Floats,
+    edges: Ints,
+) -> Floats:
+    """Each column of `starts` says where one fit's target and its moving rows begin."""
+    means = np.empty((starts.shape[1], MEASURES, len(edges) - 1))
+    rows = np.empty(len(driver), np.bool_)
+    for index in range(len(means)):
+        moved_rows = moving_rows[starts[1, index] :]
+        for t in range(len(rows)):
+            rows[t] = fixed_rows[t] & moved_rows[t]
+        coefficients, residuals = solve(driver, targets[starts[0, index] :], rows, order)
+        found = band_means(coefficients, residuals, table, edges)
+        for measure in range(MEASURES):  # assigning a slice takes numba seconds to compile
+            for band in range(len(edges) - 1):
+                means[index, measure, band] = found[measure, band]
     return means
-
-
-@subkernel
-def _put(into: Floats, values: Floats) -> None:
-    """`into[:] = values`, which takes numba seconds to compile."""
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            into[i, j] = values[i, j]
 
 
 def threshold(surrogates: Floats, level: float = LEVEL) -> Floats:

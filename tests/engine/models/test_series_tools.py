@@ -4,7 +4,7 @@ from scipy import interpolate, signal
 
 from stream_engine.models import highpass, hrv, iaaft
 from stream_engine.models.coupling import lag_table
-from stream_engine.models.least_squares import whole_rows
+from stream_engine.models.least_squares import regress, whole_rows
 from stream_engine.models.preprocess import bridge, sample_at, spline_on_grid
 from stream_engine.models.surrogates import circular_shifts, shifted_band_means, threshold
 from tests.oracles import PORTA, closed_loop_series, plain_coherence
@@ -88,3 +88,16 @@ def test_a_shifted_fit_never_joins_the_ends_of_the_target(rng):
 def test_chance_passes_the_threshold_at_most_one_time_in_20(rng, count):
     draws = rng.random((count + 1, 40_000))
     assert 0.045 < (draws[0] > threshold(draws[1:])).mean() < 0.053
+
+
+def test_a_stricter_level_takes_a_later_surrogate_and_at_most_the_largest():
+    assert threshold(np.arange(1.0, 101), 0.98) == 99
+    assert threshold(np.arange(1.0, 20), 0.98) == 19
+
+
+def test_a_penalised_regression_is_least_squares_with_added_rows(rng):
+    x, y, bends = rng.normal(size=(5, 80)), rng.normal(size=(2, 80)), np.diff(np.eye(5), axis=0)
+    design = np.vstack([x.T, np.sqrt((x**2).sum() / 5) * bends])
+    expected = np.linalg.lstsq(design, np.vstack([y.T, np.zeros((4, 2))]))[0]
+    np.testing.assert_allclose(regress(x, y, bends.T @ bends), expected.T)
+    assert np.isnan(regress(x[[0, 0]], y, np.zeros((2, 2)))).all()
