@@ -38,11 +38,11 @@ class Feed:
         self._waiting_bytes = 0
         self._owed, self._reply = 0, ""
         self._pulled, self._arrived = asyncio.Event(), asyncio.Event()
-        self._is_replaying = self._has_asked = False
+        self.is_replaying = self._has_asked = False
 
     @property
     def is_behind(self) -> bool:
-        return self._is_replaying or bool(self._waiting)
+        return self.is_replaying or bool(self._waiting)
 
     async def keep(self) -> None:
         """Ask for the partition until cancelled."""
@@ -71,15 +71,15 @@ class Feed:
                 await self._arrived.wait()
             number, message = self._waiting.popleft()
             self._waiting_bytes -= len(message.payload) + MESSAGE_OVERHEAD_BYTES
-            self._is_replaying = number != expected
-            if self._is_replaying:
+            self.is_replaying = number != expected
+            if self.is_replaying:
                 subject = f"{names.inputs}.>"
                 async for run in read_through(
                     self._link, names.packets, subject, after, message.seq
                 ):
                     for missed in run:
                         yield missed
-                self._is_replaying = False
+                self.is_replaying = False
             elif message.seq > after:
                 yield message
             after, expected = max(after, message.seq), number + 1

@@ -51,7 +51,7 @@ class Term:
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     confirmed_at: float = 0.0
     writing_since: float | None = None
-    read_through: int | None = None
+    last_places: dict[str, int] | None = None
     """Set once a stop has handed the last packet to the service."""
 
 
@@ -182,18 +182,18 @@ class Member:
     async def _own(self, term: Term) -> None:
         self._term = term
         self.terms.put_nowait(term)
-        earlier = f", after {term.predecessor}" if term.predecessor else ""
+        earlier = "" if term.predecessor in (None, self._id) else f", after {term.predecessor}"
         self.report("shard_taken", f"this process now owns shard {self._shard}{earlier}", "info")
         self.ready.set()
         self.service.take_up()
-        options, secured = self._config.mqtt_in or MqttInput(), self._bookmark.now.secured
-        reading = Reading(self._feed, self._names, options, self.service, secured)
+        options, left = self._config.mqtt_in or MqttInput(), self._bookmark.now
+        reading = Reading(self._feed, self._names, options, self.service, left.run_up, left.secured)
         try:
             with suppress(DeposedError):
-                await first_of(term.ended.wait(), reading.run(partial(self._note_secured, term)))
+                await first_of(term.ended.wait(), reading.run(partial(self._note_places, term)))
         except asyncio.CancelledError:
             if not term.ended.is_set():
-                term.read_through = await reading.finish()
+                term.last_places = await reading.finish()
             raise
         except Exception:
             await self._step_down()
@@ -217,8 +217,8 @@ class Member:
             term.ended.set()
             self.service.abandon()
 
-    async def _note_secured(self, term: Term, place: int) -> None:
-        await self._append(Entry("progress", {"secured": place}), term)
+    async def _note_places(self, term: Term, places: dict[str, int]) -> None:
+        await self._append(Entry("progress", places), term)
 
     async def _append(self, entry: Entry, term: Term | None) -> int:
         if term is None:
@@ -273,8 +273,8 @@ class Member:
 
     async def _leave(self) -> None:
         if term := self._term:
-            if term.read_through is not None and not self.service.lost:
-                await self._note_secured(term, term.read_through)
+            if term.last_places and not self.service.lost:
+                await self._note_places(term, term.last_places)
         elif self._is_fit.is_set() and not self._failure:
             await self._close_mirror()
             await asyncio.to_thread(self.stores.put_down)

@@ -34,6 +34,8 @@ class Standing:
     place: int = 0
     secured: int = 0
     """The place in the stream of packets up to which all are in the stores and spools."""
+    run_up: int = 0
+    """An earlier place, from which a new owner measures the senders' clocks."""
     owner: str | None = None
 
 

@@ -1,4 +1,8 @@
-"""An owner's packets, on their way to the service, and how far along the stream they are safe."""
+"""An owner's packets, on their way to the service, and how far along the stream they are safe.
+
+A new owner begins a little before that place. The service is given nothing of this run-up, but the
+senders' clocks are measured on it, so that results need not wait for that.
+"""
 
 import asyncio
 import math
@@ -6,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import Any, cast
 
 from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.inlog import Entry
@@ -17,6 +22,9 @@ from stream_adapters.nats.streams import Names
 from stream_engine.ports import Inbox
 from stream_engine.service.relay import TICK_S
 
+RUN_UP_S = 25.0  # longer than an uneven clock takes to measure
+RUN_UP_BYTES = 32 * 2**20  # senders faster than real time must not make a takeover slow
+
 
 @dataclass(slots=True)
 class _Milestone:
@@ -24,32 +32,63 @@ class _Milestone:
 
     place: int
     read_at: float
+    read_bytes: int
     passed_at: float = math.inf
 
 
+class _Gate:
+    """An `Inbox` that admits everyone and keeps nothing, until `inbox` is set."""
+
+    inbox: Inbox | None = None
+
+    async def put(self, *arguments: Any, **options: Any) -> None:
+        if self.inbox is not None:
+            await self.inbox.put(*arguments, **options)
+
+    def admits(self, subject: str) -> bool:
+        return self.inbox is None or self.inbox.admits(subject)
+
+    def __contains__(self, subject: str) -> bool:
+        return self.inbox is not None and subject in self.inbox
+
+    def __getattr__(self, name: str) -> Any:
+        return (lambda *_: None) if self.inbox is None else getattr(self.inbox, name)
+
+
 class Reading:
-    """One owner's, from the place that the last one had `secured`."""
+    """One owner's, from the places that the last one left: `run_up`, and then `secured`."""
 
     def __init__(
-        self, feed: Feed, names: Names, options: MqttInput, inbox: Inbox, secured: int
+        self, feed: Feed, names: Names, options: MqttInput, inbox: Inbox, run_up: int, secured: int
     ) -> None:
-        self._feed, self._inbox, self._secured = feed, inbox, secured
-        self._unpacker = Unpacker(inbox, names.prefix, options)
+        self._feed, self._inbox, self._gate = feed, inbox, _Gate()
+        self._unpacker = Unpacker(cast(Inbox, self._gate), names.prefix, options)
         self._relay = self._unpacker.relay
-        self._copies = Copies(names, secured)
-        self._milestones: deque[_Milestone] = deque()
+        self._copies = Copies(names, run_up)
+        self._resumed = secured
+        self._bytes = 0
+        self._ahead: deque[_Milestone] = deque()
+        self._secured = deque([_Milestone(run_up, time.monotonic(), 0)])
+        """Those of the next owner's run-up."""
 
-    async def run(self, note_secured: Callable[[int], Awaitable[object]]) -> None:
-        await first_of(self._read(), self._keep_ticking(), self._keep_books(note_secured))
+    async def run(self, note: Callable[[dict[str, int]], Awaitable[object]]) -> None:
+        """`note` is given the places to leave, again and again."""
+        await first_of(self._read(), self._keep_ticking(), self._keep_books(note))
 
-    async def finish(self) -> int:
-        """Hand on all that was read. Gives the place that is safe once the service has closed."""
+    async def finish(self) -> dict[str, int]:
+        """Hand on all that was read. Gives the places to leave once the service has closed."""
         await self._relay.finish()
-        return self._copies.through
+        return self._places(self._copies.through)
+
+    def _places(self, secured: int) -> dict[str, int]:
+        return {"run_up": self._secured[0].place, "secured": max(secured, self._resumed)}
 
     async def _read(self) -> None:
         count = 0
-        async for message in self._feed.following(self._secured):
+        async for message in self._feed.following(self._secured[0].place):
+            if message.seq > self._resumed:
+                self._gate.inbox = self._inbox
+            self._bytes += len(message.payload)
             for packet in self._copies.sift(message):
                 self._unpacker.take(Entry(*packet), time.monotonic())
             await self._relay.deliver()
@@ -63,17 +102,26 @@ class Reading:
                 self._relay.tick(time.monotonic())
             await self._relay.deliver()
 
-    async def _keep_books(self, note_secured: Callable[[int], Awaitable[object]]) -> None:
+    async def _keep_books(self, note: Callable[[dict[str, int]], Awaitable[object]]) -> None:
         """This writes though nothing has changed, which is how an idle owner learns its fate."""
         while True:
             await asyncio.sleep(TIDY_S)
-            self._unpacker.tidy()
-            now, held_since, milestones = time.monotonic(), self._relay.held_since, self._milestones
-            milestones.append(_Milestone(self._copies.through, now))
-            for milestone in milestones:
-                if held_since > milestone.read_at:
-                    milestone.passed_at = min(milestone.passed_at, now)
-            secured_at = self._inbox.secured()
-            while milestones and milestones[0].passed_at < secured_at:
-                self._secured = milestones.popleft().place
-            await note_secured(self._secured)
+            if not self._feed.is_replaying:
+                self._unpacker.tidy()
+                self._advance(time.monotonic())
+            await note(self._places(self._secured[-1].place))
+
+    def _advance(self, now: float) -> None:
+        ahead, secured, held_since = self._ahead, self._secured, self._relay.held_since
+        ahead.append(_Milestone(self._copies.through, now, self._bytes))
+        for milestone in ahead:
+            if held_since > milestone.read_at:
+                milestone.passed_at = min(milestone.passed_at, now)
+        secured_at = self._inbox.secured()
+        while ahead and ahead[0].passed_at < secured_at:
+            secured.append(ahead.popleft())
+        while len(secured) > 1 and (
+            secured[-1].read_at - secured[1].read_at > RUN_UP_S
+            or secured[-1].read_bytes - secured[0].read_bytes > RUN_UP_BYTES
+        ):
+            secured.popleft()
