@@ -44,9 +44,17 @@ async def serve_async(
     `sources` and `sinks` are in addition to the config's. Without a `display`, there is the
     dashboard on a terminal and the log anywhere else.
     """
-    wiring = Wiring(config, sources)
+    has_dashboard = display is None and _wants_dashboard(config)
+    if config.workers == 1:
+        wiring = Wiring(config, sources)
+    elif sources or sinks:
+        raise InputError("your own sources and sinks need a single process: set workers to 1")
+    else:
+        from stream_adapters.programs.workers.parent import ParentWiring
+
+        wiring = ParentWiring(config, is_watched=has_dashboard or display is not None)
     log = LogSink(config.analysis.timezone)
-    display = display or _dashboard(config, wiring) or log
+    display = display or (_dashboard(config, wiring) if has_dashboard else log)
     allow_many_files()
     stop = partial(asyncio.get_running_loop().call_soon_threadsafe, wiring.service.stop)
     unwritten = 0
@@ -54,7 +62,8 @@ async def serve_async(
         try:
             with wiring.stores or nullcontext():
                 outputs = [*wiring.sinks(), *sinks, display]
-                ready = asyncio.create_task(_settle_in(wiring, log if display is log else None))
+                told = log if display is log else None
+                ready = asyncio.create_task(_settle_in(wiring, told, config.workers))
                 try:
                     await wiring.service.run(wiring.sources, outputs)
                 finally:
@@ -78,17 +87,23 @@ async def serve_async(
         raise StorageError(f"some tables in {wiring.out} are not written, but no result is lost")
 
 
-def _dashboard(config: Config, wiring: Wiring) -> Sink | None:
+def _wants_dashboard(config: Config) -> bool:
     if config.headless or config.jsonl or not sys.stdout.isatty():
-        return None
-    from stream_adapters.views.dashboard import Dashboard, has_terminal
+        return False
+    from stream_adapters.views.dashboard import has_terminal
 
-    if not has_terminal():
-        return None
+    return has_terminal()
+
+
+def _dashboard(config: Config, wiring: Wiring) -> Sink:
+    from stream_adapters.views.dashboard import Dashboard
+
     return Dashboard(config.analysis, caption=wiring.inputs, operator=wiring.service)
 
 
-async def _settle_in(wiring: Wiring, log: LogSink | None) -> None:
+async def _settle_in(wiring: Wiring, log: LogSink | None, workers: int) -> None:
+    if workers > 1:  # one of them may yet find a mistake in its stores
+        await wiring.service.warmed_up.wait()
     if wiring.subscribed:
         await wiring.subscribed.wait()
     if log and wiring.inputs:
