@@ -10,7 +10,7 @@ from stream_adapters.config.keys import keys_of
 from stream_adapters.mqtt.sink import RETAINED
 from stream_adapters.programs.schemas import ENVELOPE, SENT, all_schemas, column_schema, description
 from stream_adapters.results.records import KINDS
-from stream_engine.events import REASONS
+from stream_engine.events import REASONS, Condition
 from stream_engine.signals.stage import GAP_REASONS
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -34,7 +34,8 @@ cardioresp schemas --out schemas
 Each kind of result has one flat record, the same in CSV, JSON and the store. A missing value is an
 empty cell or `null`. Later releases may add keys, so read them by name.
 
-Results go out on `cardioresp/SUBJECT/TOPIC`, and as JSON Lines with `run --jsonl`. The service's
+Results go out on `cardioresp/SUBJECT/TOPIC`, and as JSON Lines with `run --jsonl`. Those of
+a backlog go to `cardioresp/SUBJECT/late/TOPIC`. The service's
 own `online` or `offline` is retained on `cardioresp/service/ID`, and its notices go to
 `cardioresp/service/ID/event`.
 """
@@ -71,6 +72,8 @@ def folded(names):
 
 
 def columns(kind):
+    if kind.event_type is Condition:
+        return condition_columns(kind)
     parts = list(dict.fromkeys(c.path.split(".")[0] for c in kind.columns if "." in c.path))
     groups = defaultdict(dict)
     for column in kind.columns:
@@ -82,6 +85,19 @@ def columns(kind):
     return f"### {title}\n\n{description(kind)}{legend}\n\n" + table(
         ["Column", "Type", "Meaning"], rows
     )
+
+
+def condition_columns(kind):
+    """Only its own, since the rest have the names and meanings of other tables' columns."""
+    own = ("t", "window_s", "condition", "duration_s", "stretches", "epoch_count")
+    rows = [
+        [f"`{c.name}`", type_of(column_schema(c)), c.doc] for c in kind.columns if c.name in own
+    ]
+    return (
+        f"### {kind.table}\n\n{description(kind)}\n\nIt has every column of [rolling](#rolling). "
+        "Those of [granger](#granger) and [baroreflex](#baroreflex) follow `granger_` and "
+        "`baroreflex_`, and the status and band columns of [hourly](#hourly) follow `epoch_`.\n\n"
+    ) + table(["Column", "Type", "Meaning"], rows)
 
 
 def configuration(section, path="", repeats=False):
@@ -126,7 +142,7 @@ def page():
         "Tables add `time` to the columns below. Messages add these keys:\n",
         keys_table(ENVELOPE),
         "Signals come in on `cardioresp/SUBJECT/in/ecg`, `.../in/resp` and `.../in/pressure`.\n"
-        "[Devices](devices.md) has the other payloads.\n",
+        "[Devices](devices.md) has the other payloads: intervals, marks and a new person.\n",
         keys_table(schemas["input"]["properties"]),
         "## Columns\n\n`{lf,hf}` stands for one column a band, and `breath` for the value at the "
         "breathing rate.\n",
