@@ -17,10 +17,8 @@ from stream_adapters.programs.live.stores import Scratch, Stores
 from stream_adapters.results.store import Results
 from stream_adapters.simulator import Scenario, simulate
 from stream_engine import Monitor, Settings
-from stream_engine.clock.settings import ClockSettings
 from stream_engine.events import Mark, Notice
 from stream_engine.service import Limits, Service
-from stream_engine.service.relay import Relay
 from stream_engine.settings import RollingSettings
 
 START = 1_767_268_800.0 + 3000  # ten minutes before a full hour
@@ -138,9 +136,10 @@ def _copy(folder, to):
 
 async def _send(service, inlog, sent):
     source = MqttSource(BrokerSettings(url="mqtt://127.0.0.1"), inlog=inlog)
-    relay = Relay(service, ClockSettings())
+    unpacker = source._unpacker(service)
+    relay = unpacker.relay
     for entry in inlog.left_over() if inlog else ():
-        source._take(service, relay, entry, time.monotonic())
+        unpacker.take(entry, time.monotonic())
         await relay.deliver()
     for item in sent:
         if item == DRAIN:  # a pause, in which the service catches up
@@ -154,7 +153,7 @@ async def _send(service, inlog, sent):
             continue
         name, payload = (item, b"") if item == NEW_PERSON else (item.chunk.channel, item.payload)
         message = Message(f"cardioresp/a/in/{name}", payload, 1, False, False, time.monotonic(), 0)
-        source._receive(service, relay, message)
+        source._receive(unpacker, message)
         await relay.deliver()
     if inlog:
         inlog.write(time.monotonic())
