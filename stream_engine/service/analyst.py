@@ -202,7 +202,9 @@ class Analyst:
 
     def _start(self, since: float, after: Times, unrecorded_t: float, *, revises: bool) -> None:
         begin = max(min(since - context_s(self._settings), unrecorded_t), self.floor_t, 0.0)
-        has_context = max(self._past.begin, self.floor_t) <= max(begin, 0.0) + SETTLING_S
+        # After a kill before anything was spooled, the signal comes again from its start.
+        first_t = self._past.begin if self._past.begin < math.inf else 0.0
+        has_context = max(first_t, self.floor_t) <= max(begin, 0.0) + SETTLING_S
         # Its first window is then one on which any monitor renews its tests.
         refresh_s = self._settings.rolling.refresh_s
         early_t = (since - SETTLING_S / 2) // refresh_s * refresh_s - SAME_EVENT_S
