@@ -11,17 +11,15 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable
-from functools import partial
 from typing import IO
 
 from stream_adapters.programs.workers.link import Sender, read_frame
 
 
-def _listen(pipe: IO[bytes], hand_on: Callable[[bytes], object]) -> None:
+def _listen(pipe: IO[bytes], loop: asyncio.AbstractEventLoop, frames: asyncio.Queue[bytes]) -> None:
     try:
         while (frame := read_frame(pipe)) is not None:
-            hand_on(frame)
+            loop.call_soon_threadsafe(frames.put_nowait, frame)
         for scratch in sys.argv[2:]:
             shutil.rmtree(scratch, ignore_errors=True)
     finally:
@@ -30,8 +28,8 @@ def _listen(pipe: IO[bytes], hand_on: Callable[[bytes], object]) -> None:
 
 async def _main(inward: IO[bytes], outward: IO[bytes]) -> None:
     frames: asyncio.Queue[bytes] = asyncio.Queue()  # the parent bounds what it sends ahead
-    hand_on = partial(asyncio.get_running_loop().call_soon_threadsafe, frames.put_nowait)
-    threading.Thread(target=_listen, args=(inward, hand_on), name="parent", daemon=True).start()
+    listening = inward, asyncio.get_running_loop(), frames
+    threading.Thread(target=_listen, args=listening, name="parent", daemon=True).start()
     from stream_adapters.programs.workers.worker import work
 
     await work(frames, Sender(outward))

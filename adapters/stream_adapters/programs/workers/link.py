@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import IO
 
+GATHER_S = 0.01  # waking two threads costs more than a message does
 _SIZE = struct.Struct("<Q")
 
 
@@ -24,7 +25,7 @@ def read_frame(pipe: IO[bytes]) -> bytes | None:
 
 
 class Sender:
-    """Sends in order and never waits. The messages of one turn of the loop share a frame."""
+    """Sends in order and never waits. Messages that come close together share a frame."""
 
     def __init__(self, pipe: IO[bytes]) -> None:
         self._pipe = pipe
@@ -39,7 +40,7 @@ class Sender:
 
     def send(self, message: object) -> None:
         if not self._unframed:
-            asyncio.get_running_loop().call_soon(self.flush)
+            asyncio.get_running_loop().call_later(GATHER_S, self.flush)
         self._unframed.append(message)
         self._sent += 1
 

@@ -121,11 +121,12 @@ async def _serve(
     with wiring.stores:
         sinks = [*wiring.sinks(), to_parent]
         to_parent.catch_up(wiring.stores)
-        chores = asyncio.gather(keep_telling(), settle_in())
+        chores = asyncio.create_task(keep_telling()), asyncio.create_task(settle_in())
         try:
             await wiring.service.run(wiring.sources, sinks)
         finally:
-            chores.cancel()
+            for chore in chores:
+                chore.cancel()
             tell_progress()
     if wiring.publisher and (outbox := wiring.publisher.outbox):
         is_kept = wiring.out and not (outbox.unstored or outbox.dropped)

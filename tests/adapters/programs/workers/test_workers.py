@@ -84,10 +84,10 @@ def test_kills_and_another_count_give_the_rows_of_a_single_process(mosquitto, tm
             send(230, 250)
         wait_until(lambda: not any(map(is_alive, workers)))
         send(250, 300)
-        with Running(tmp_path, *flags) as second:
+        with Running(tmp_path, *flags, "--workers", 3) as second:
             for name in subjects:
                 peer.wait_for_row(name, 295)
-            second.stop()
+            second.stop(signal.SIGTERM)
         wait_until(lambda: peer.texts("cardioresp/service/+") == ["online", "offline"] * 2)
 
     assert first.log.count("worker 1 died (signal 9)") == 1
