@@ -78,8 +78,22 @@ def main():
         f"with a caution in {np.mean([w.all.status == 'caution' for w in windows]):.0%}; mean "
         f"`resolved_coherence_lf` {np.mean([w.resolved_coherence_lf for w in windows]):.2f}"
     )
+    sliding_windows(makers[1], seeds[: len(seeds) // 2])
     whole_recordings(seeds[: len(seeds) // 4])
     inspiration_coverage(data)
+
+
+def sliding_windows(make, seeds):
+    """The windows between two tests use the levels of an earlier one."""
+    settings = Settings(resp=subjects.FLOW)
+    made = (make(seed, duration_s=470).chunks() for seed in seeds)
+    windows = [window for chunks in made for window in monitored(chunks, settings)[Rolling]]
+    names = "all.rr_to_resp_lf", "all.rr_to_resp_hf", "asymmetry"
+    flags = (map(attrgetter(f"{name}_significant"), windows) for name in names)
+    shares = ", ".join(
+        f"`{n}` {np.mean(list(map(bool, f))):.0%}" for n, f in zip(names, flags, strict=True)
+    )
+    print(f"Every window of {len(seeds)} hybrids with a constant response and no path: {shares}")
 
 
 def whole_recordings(seeds):

@@ -59,7 +59,7 @@ def test_a_table_open_in_excel_is_named_and_all_else_is_written(tmp_path, held):
     (first / "beats.csv").write_text("old")
     held.update({first / "beats.csv": 99, first / "rolling.csv": 2})
     with pytest.raises(InputError, match=r"beats\.csv is out of date.*Excel\. Close it"):
-        export(tmp_path)
+        export([tmp_path])
     assert (first / "beats.csv").read_text() == "old"
     for folder in (first, second):
         assert len(table(folder / "rolling.csv")) == 1
@@ -68,7 +68,7 @@ def test_a_table_open_in_excel_is_named_and_all_else_is_written(tmp_path, held):
 
 
 def test_overwriting_keeps_the_store_if_a_table_is_open(tmp_path, held):
-    export(write(tmp_path, [window(5)]))
+    export([write(tmp_path, [window(5)])])
     held[tmp_path / "rolling.csv"] = 99
     with pytest.raises(StorageError, match=r"rolling\.csv.*Excel"):
         create(tmp_path, overwrite=True)

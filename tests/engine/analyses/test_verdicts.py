@@ -149,11 +149,14 @@ def test_a_thermistor_s_phases_carry_a_caution_and_its_lag_is_not_called_the_hea
 
 def test_the_direction_holds_its_rate_between_two_tests_too(data):
     flows, periods = subjects.patients(data)
-    settings = Settings(resp=subjects.FLOW, surrogates=19, rolling=RollingSettings(hop_s=15))
-    made = (subjects.hybrid(1000 + seed, flows, periods, duration_s=470) for seed in range(20))
+    settings = Settings(
+        resp=subjects.FLOW, surrogates=39, rolling=RollingSettings(hop_s=15, warmup_s=285)
+    )
+    # One subject's windows overlap, so they count as little more than one trial.
+    made = (subjects.hybrid(1000 + seed, flows, periods, duration_s=360) for seed in range(100))
     fits = [
         window.all
         for subject in made
-        for window in RollingAnalysis(subject.series(), settings, spectra=False).advance(470, [])
+        for window in RollingAnalysis(subject.series(), settings, spectra=False).advance(360, [])
     ]
     assert share(fits, "rr_to_resp_lf") <= 0.1 and share(fits, "rr_to_resp_hf") <= 0.1

@@ -1,6 +1,7 @@
 """The tutorial's protocol: rest, paced breathing and rest, marked over LSL and recorded."""
 
 import os
+import re
 from dataclasses import replace
 
 import edfio
@@ -52,7 +53,10 @@ def test_the_live_conditions_are_those_of_the_run_s_recording(run, tmp_path):
     for ours, theirs in zip(live, again, strict=True):
         assert ours["all_coherence_breath_significant"] == "true"
         for column, cell in ours.items():
-            if cell[-1:].isdigit() and column != "time":
+            if re.fullmatch("(granger|epoch)_.*_threshold", column):
+                # IAAFT sorts the intervals, so the least rounding draws other surrogates.
+                assert float(theirs[column]) == pytest.approx(float(cell), rel=0.5), column
+            elif cell[-1:].isdigit() and column != "time":
                 assert float(theirs[column]) == pytest.approx(float(cell), rel=0.02, abs=0.01), (
                     column
                 )
