@@ -7,6 +7,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime, tzinfo
+from functools import cache
 from operator import attrgetter
 from typing import Annotated, Any, get_args, get_origin
 
@@ -35,15 +36,23 @@ def _columns(event_type: Any, path: tuple[str, ...] = ()) -> Iterator[Column]:
             yield Column("_".join(here), ".".join(here), *get_args(entry.type))
 
 
+@cache
+def _layout(event_type: Any, prefix: str) -> list[tuple[str, str, Any]]:
+    """Each field's name, its name in a record, and its class if it is a nested result."""
+    return [
+        (entry.name, prefix + entry.name, entry.type if is_dataclass(entry.type) else None)
+        for entry in fields(event_type)
+    ]
+
+
 def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
     values = {}
-    for entry in fields(event_type):
-        name = prefix + entry.name
-        if is_dataclass(entry.type):
-            values[entry.name] = _build(entry.type, record, f"{name}_")
-        elif name in record:
-            value = record[name]
-            values[entry.name] = tuple(value) if isinstance(value, list) else value
+    for name, flat_name, nested in _layout(event_type, prefix):
+        if nested:
+            values[name] = _build(nested, record, f"{flat_name}_")
+        elif flat_name in record:
+            value = record[flat_name]
+            values[name] = tuple(value) if isinstance(value, list) else value
     return event_type(**values)
 
 
