@@ -92,16 +92,14 @@ class ChanceLevels:
         covered = test is not None and test.basis.covers(now)
         if self._next is not None and (now.t >= self._next.basis.t + self.lead_s or not covered):
             test, covered, self._next = self._next, self._next.basis.covers(now), None
-        if (
-            not (test and covered)
-            or now.t - (self._next or test).basis.t >= interval_s + self.lead_s
-        ):
+        newest = self._next or test
+        if not (test and newest and covered) or now.t - newest.basis.t >= interval_s + self.lead_s:
             test, self._next = self._set_up(fitted), None
         elif self._is_due(test, now, interval_s):
             if self._next is not None and self._next.basis.covers(now):
                 test = self._next
-            newest = self._set_up(fitted)
-            test, self._next = (test, newest) if self.lead_s else (newest, None)
+            fresh = self._set_up(fitted)
+            test, self._next = (test, fresh) if self.lead_s else (fresh, None)
         self._test = test
         return test
 
@@ -136,18 +134,14 @@ class ChanceLevels:
             if not self._keeps(turn, now):
                 fit_part = partial(surrogates.part, slice(turn, None, self._turns))
                 self._parts[turn] = now, Later(fit_part, self._executor)
-        parts = [part for _, part in self._parts.values()]
-        levels = Later(
-            lambda: levels_from(phases.result(), [p.result() for p in parts], surrogates.level)
-        )
+        parts, level = [part for _, part in self._parts.values()], surrogates.level
+        levels = Later(lambda: levels_from(phases.result(), [p.result() for p in parts], level))
         return Test(now, [phases, *parts, levels], levels)
 
     def _keeps(self, turn: int, now: Basis) -> bool:
         """Whether an earlier part serves again: it is not its turn, and the windows are alike."""
-        if (
-            turn not in self._parts
-            or turn == now.t // self._settings.rolling.refresh_s % self._turns
-        ):
+        in_turn = now.t // self._settings.rolling.refresh_s % self._turns
+        if turn == in_turn or turn not in self._parts:
             return False
         then, _ = self._parts[turn]
         return now.t - then.t <= self._kept_s and then.orders == now.orders and then.describes(now)

@@ -97,11 +97,10 @@ class RollingAnalysis:
         return events + self._release(until)
 
     def restore(self, events: Sequence[Event]) -> None:
+        hop_s = self._settings.hop_s
         for event in events:
             if isinstance(event, Rolling):
-                self._next_t = (
-                    math.floor(event.t / self._settings.hop_s) + 1
-                ) * self._settings.hop_s
+                self._next_t = (math.floor(event.t / hop_s) + 1) * hop_s
                 self.ready_at = event.t + self._first - START_UP_S
 
     def work_ahead(self) -> bool:
