@@ -73,7 +73,8 @@ def conclude(
     if pieces:
         window = join(_windows(recall, pieces, settings))
         yield from _phase_curves("", window, _fit(window, settings)[0])
-        yield from _mean_curves("", _blocks(recall, pieces, settings, [_BAROREFLEX]))
+        if _has_pulses(recall, pieces):
+            yield from _mean_curves("", _blocks(recall, pieces, settings, [_BAROREFLEX]))
     conditions = timetable.conditions(duration_s, absent)
     longest = sorted(conditions, key=lambda label: -_seconds(conditions[label]))[:MOST_CONDITIONS]
     for label, stretches in conditions.items():
@@ -122,8 +123,7 @@ def _condition(
         yield from _phase_curves(label, window, fits)
     blocks = _blocks(recall, stretches, settings, [EpochAnalysis, GrangerAnalysis, _BAROREFLEX])
     epochs, verdict = _usable(blocks[Epoch])
-    has_pulses = any(next(iter(recall(Systole, *stretch)), None) for stretch in stretches)
-    lacking_pulses = "too_short" if has_pulses else "no_pressure"
+    lacking_pulses = "too_short" if _has_pulses(recall, stretches) else "no_pressure"
     yield Condition(
         **row,
         epoch=EpochMeans(len(epochs), **verdict, **band_values(epochs)),
@@ -131,6 +131,10 @@ def _condition(
         baroreflex=_mean_block(Baroreflex, blocks[Baroreflex], lacking_pulses),
     )
     yield from _mean_curves(label, blocks)
+
+
+def _has_pulses(recall: Recall, stretches: Sequence[Stretch]) -> bool:
+    return any(next(iter(recall(Systole, *stretch)), None) for stretch in stretches)
 
 
 def _seconds(stretches: Sequence[Stretch]) -> float:
