@@ -3,8 +3,9 @@ from dataclasses import replace
 import pytest
 
 from stream_adapters.results.store import Results
-from stream_adapters.results.summary import summarise, summary_lines
+from stream_adapters.results.summary import summarise
 from stream_adapters.simulator import Scenario
+from stream_adapters.views.summary_text import summary_lines
 from stream_engine import __version__
 from stream_engine.events import Beat, Breath, Notice
 from tests.adapters.stored import hour, phase, simulated, window, write
@@ -85,3 +86,14 @@ def test_a_common_caution_is_passed_on(tmp_path):
     text = " ".join(summary_lines(summary))
     assert text.count("Caution") == 1
     assert "hardly varies, as with a pacemaker, in 50%" in text
+
+
+def test_the_phases_means_take_the_commonest_order_alone_and_say_so(tmp_path):
+    lower = replace(phase(0.9), order=3)
+    rows = [window(120), window(125), window(130, lower, lower, lower)]
+    with Results(write(tmp_path, rows)) as results:
+        summary = summarise(results)
+    rolling = summary["rolling"]
+    assert (rolling["order"], rolling["orders"]) == (4, {"3": 1, "4": 2})
+    assert rolling["ins"]["coherence_hf"] == 0.6
+    assert "the 2 windows at order 4" in " ".join(summary_lines(summary))

@@ -91,3 +91,12 @@ def test_a_phase_gets_an_hourly_mean_only_from_enough_windows():
     ]
     hour, _ = HourlyAnalysis(series, Settings(), None).advance(np.inf, windows)
     assert (hour.all_coherence_hf, hour.ins_coherence_hf, hour.exp_coherence_hf) == (0.4, None, 0.4)
+
+
+def test_an_hour_s_coherences_come_from_its_commonest_order_which_it_names():
+    series = Series()
+    series.add_span("ecg", 0, 3600)
+    fits = [PhaseResult("ok", "", 99, order, coherence_hf=order / 10) for order in (3, 3, 4)]
+    windows = [Rolling(300.0 + i, 300.0, "strict", fit, fit, fit) for i, fit in enumerate(fits)]
+    (hour,) = by_kind(HourlyAnalysis(series, Settings(), None).advance(np.inf, windows))[Hourly]
+    assert (hour.order, hour.ins_coherence_hf) == (3, 0.3)

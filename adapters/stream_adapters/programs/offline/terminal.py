@@ -8,7 +8,7 @@ from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
 from stream_adapters.programs.offline.batch import Finished, attempt, in_processes, on_cluster
 from stream_adapters.programs.offline.job import Job, Outcome, Progress, run_job
-from stream_adapters.results.summary import summary_lines
+from stream_adapters.views.summary_text import summary_lines
 from stream_engine.errors import InputError
 from stream_engine.events import CHANNELS
 from stream_engine.signals.stage import CHANNEL_NAMES
