@@ -57,7 +57,8 @@ def asymmetry_of(window: Window, regular: bool) -> tuple[Asymmetry, Doubts]:
         return (None, None), doubts
     doubts.add("weak_response", withhold=response.strength < LEAST_STRENGTH)
     if regular and not doubts.withheld:
-        doubts.add("breaths_alike", withhold=response.asymmetry_se > LARGEST_REGULAR_ERROR)
+        wild = response.asymmetry_se > LARGEST_REGULAR_ERROR or abs(response.asymmetry) > 1
+        doubts.add("breaths_alike", withhold=wild)
     else:
         doubts.add("weak_response", withhold=response.asymmetry_se > LARGEST_ERROR)
     error = math.hypot(response.asymmetry_se, MODEL_ERROR)
