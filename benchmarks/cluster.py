@@ -1,4 +1,4 @@
-"""A cluster under fire: python -m benchmarks.cluster [--subjects 20] [--pause 30]
+"""A cluster under fire: python -m benchmarks.cluster [--subjects 10] [--pause 30]
 
 Three servers run on config/nats.conf, with TLS and logins, and three processes on
 config/cluster.toml with a folder each. Simulated subjects send 250 Hz ECG and 25 Hz respiration in
@@ -28,6 +28,7 @@ from tests.support import Mosquitto, cardioresp, wait_until
 PACKET_S = 0.5
 LEAD_IN_S = 720  # longer than the past that a new owner analyses again
 FAULTS = 5
+SAME = 1e-6
 TABLES = ("rolling", "epochs", "granger", "hourly", "beats", "breaths")
 
 
@@ -154,7 +155,7 @@ def report_tables(folder, people, heard):
         shared = ours.keys() & theirs.keys()
         worst = max((difference(ours[key], theirs[key]) for key in shared), default=0.0)
         print(f"| {kind} | {len(theirs)} | {missing} | {extra} | {worst:.1g} |")
-        faulty += missing + extra
+        faulty += missing + extra + (worst > SAME)
         if kind == "rolling":
             unheard = sum((name, float(t)) not in heard for name, t in theirs)
     print(f"\n{unheard} of the single process's rolling rows were never heard.")
@@ -163,7 +164,7 @@ def report_tables(folder, people, heard):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--subjects", type=int, default=20)
+    parser.add_argument("--subjects", type=int, default=10)
     parser.add_argument("--pause", type=int, default=30, help="seconds between faults")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the logs and folders here")
     options = parser.parse_args()

@@ -18,6 +18,7 @@ import paho.mqtt.client as paho
 import trustme
 
 from stream_adapters.mqtt.payloads import encode_json
+from stream_engine.warmup import warm_up
 from tests.adapters.programs.live.rig import Running
 from tests.support import free_port, wait_until
 
@@ -91,6 +92,7 @@ class Cluster(ExitStack):
         self.url = ",".join(f"tls://127.0.0.1:{server.port}" for server in self.servers)
 
     def __enter__(self):
+        warm_up()  # or on a first start every process would compile
         for server in self.servers:
             self.enter_context(server)
         return self
