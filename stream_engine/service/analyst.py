@@ -41,8 +41,15 @@ HOUR_S = 3600.0
 def context_s(settings: Settings) -> float:
     """How much signal a fresh monitor needs before the first result that is to be kept."""
     beats = max(settings.hourly.beats, settings.granger.beats, settings.baroreflex.beats)
-    longest_s = max(settings.rolling.window_s, LONGEST_BEAT_S * beats)
+    longest_s = max(settings.rolling.window_s + _kept_s(settings), LONGEST_BEAT_S * beats)
     return longest_s + settings.rolling.refresh_s + 1.5 * SETTLING_S
+
+
+def _kept_s(settings: Settings) -> float:
+    """How far back the windows lie whose surrogates a chance level draws on."""
+    from stream_engine.analyses.renewal import LONGEST_KEPT_S  # this loads the compiler
+
+    return LONGEST_KEPT_S if settings.surrogates else 0.0
 
 
 @dataclass(slots=True)
@@ -207,7 +214,8 @@ class Analyst:
         has_context = max(first_t, self.floor_t) <= max(begin, 0.0) + SETTLING_S
         # Its first window is then one on which any monitor renews its tests.
         refresh_s = self._settings.rolling.refresh_s
-        early_t = (since - SETTLING_S / 2) // refresh_s * refresh_s - SAME_EVENT_S
+        lead_s = SETTLING_S / 2 + _kept_s(self._settings)
+        early_t = (since - lead_s) // refresh_s * refresh_s - SAME_EVENT_S
         monitor = self._new_monitor(early_t if has_context else since)
         self._sieve.is_outdated = True
         self._rerun = _Rerun(monitor, Sieve(self.horizon, after), since, revises, begin)
