@@ -125,8 +125,8 @@ async def prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mapping
                 raise InputError(f"the cluster at {address} refused: {error}. {cure}") from None
             if time.monotonic() - waiting_since > PATIENCE_S:
                 waiting_since = float("inf")
-                message = f"the cluster is not ready ({error}): is it one server, or three that are running?"
-                link.report("broker_unreachable", f"{message} Still trying", "warning")
+                message = f"the cluster is not ready ({error}): it needs one server, or three"
+                link.report("broker_unreachable", f"{message}. Still trying", "warning")
         await asyncio.sleep(RETRY_S)
 
 
