@@ -44,6 +44,9 @@ LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
 # The noise of the hearts that test a regular breath is fitted with the breathing line taken out. So
 # they are a little too quiet there, and at the usual level 11% of uncoupled subjects would pass.
 REGULAR_LEVEL = 0.98
+# A shift would move one signal into the other's gap, and leave the surrogate few rows or none. So
+# where less than this share of a window has either signal, the rest is left out before shifting.
+LEAST_PRESENT = 0.85
 SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
 
 
@@ -117,7 +120,9 @@ class Surrogates:
         """Of the tests against no coupling at all."""
         self._settings, self._fitted = settings, fitted
         self._signals = fitted.window.signals
-        length, least = len(self._signals.flow), round(LEAST_SHIFT_S * GRID_HZ)
+        present = self._signals.usable.any(axis=0)
+        self._kept: Flags | slice = present if present.mean() < LEAST_PRESENT else slice(None)
+        length, least = len(present[self._kept]), round(LEAST_SHIFT_S * GRID_HZ)
         self._shifts = circular_shifts(length, least, settings.surrogates, settings.seed)
         self._unmoved = Later(partial(_hearts, settings, fitted.window, driven=False))
 
@@ -162,16 +167,20 @@ class Surrogates:
         model = order, self._fitted.table, self._fitted.edges
         if self._fitted.survey.regular and (hearts := self._unmoved.result()) is not None:
             return band_means_of_each(flow, hearts[share], fixed_rows & rr_rows, *model)
-        rr_ms, shifts = self._signals.rr_ms, self._shifts[share]
-        return shifted_band_means(flow, rr_ms, fixed_rows, rr_rows, shifts, True, *model)
+        return self._shifted(flow, order, fixed_rows, rr_rows, share, move_rr=True)
 
     def _with_mask_shifted(self, fit: PhaseFit, share: slice) -> Floats:
         flow_rows, rr_rows, mask_rows = self._row_factors(fit)
-        flow, rr_ms, shifts = self._signals.flow, self._signals.rr_ms, self._shifts[share]
-        model = fit.order, self._fitted.table, self._fitted.edges
-        return shifted_band_means(
-            flow, rr_ms, flow_rows & rr_rows, mask_rows, shifts, False, *model
-        )
+        flow, both = self._signals.flow, flow_rows & rr_rows
+        return self._shifted(flow, fit.order, both, mask_rows, share, move_rr=False)
+
+    def _shifted(
+        self, flow: Floats, order: int, fixed: Flags, moving: Flags, share: slice, *, move_rr: bool
+    ) -> Floats:
+        """No row spans what is left out, since the rows were found before that."""
+        kept, model = self._kept, (order, self._fitted.table, self._fitted.edges)
+        series = flow[kept], self._signals.rr_ms[kept], fixed[kept], moving[kept]
+        return shifted_band_means(*series, self._shifts[share], move_rr, *model)
 
     def _row_factors(self, fit: PhaseFit) -> tuple[Flags, Flags, Flags]:
         """The rows that flow, RR and the phase mask each allow."""

@@ -81,6 +81,15 @@ def test_coupling_is_significant_and_its_absence_is_not():
     assert np.mean([w.ins_exp_difference_hf_significant for w in apart]) < 0.1
 
 
+def test_the_first_windows_after_a_long_gap_have_the_chance_levels_of_a_first_start():
+    chunks = [replace(chunk, t=chunk.t + 1000) for chunk in simulate(replace(REST, duration_s=200))]
+    late = [w for w in monitored(chunks)[Rolling] if w.all.status != "withheld"]
+    prompt = simulated(replace(REST, duration_s=200))[Rolling]
+    assert all(w.all.coherence_hf_significant and w.ins.coherence_hf_threshold for w in late)
+    ours, theirs = (np.mean([w.all.coherence_hf_threshold for w in ws]) for ws in (late, prompt))
+    assert ours == pytest.approx(theirs, rel=0.3)
+
+
 def test_surrogates_are_seeded_and_change_no_value():
     first, other = last_window(REST), last_window(REST, seed=1)
     off = last_window(REST, surrogates=0)
