@@ -120,7 +120,7 @@ class Surrogates:
         """Of the tests against no coupling at all."""
         self._settings, self._fitted = settings, fitted
         self._signals = fitted.window.signals
-        present = self._signals.usable.any(axis=0)
+        present: Flags = self._signals.usable[0] | self._signals.usable[1]
         self._kept: Flags | slice = present if present.mean() < LEAST_PRESENT else slice(None)
         length, least = len(present[self._kept]), round(LEAST_SHIFT_S * GRID_HZ)
         self._shifts = circular_shifts(length, least, settings.surrogates, settings.seed)
