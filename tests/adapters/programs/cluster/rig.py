@@ -114,7 +114,7 @@ class Client:
     """A device or a subscriber, with a kept session and QoS 1."""
 
     def __init__(self, ports, *topics, user=None, ca_file=None):
-        self.heard = []
+        self.heard, self._wakers = [], []
         self._ready, self._leaving = threading.Event(), False
         name = f"client{os.urandom(4).hex()}"
         client = self.client = paho.Client(
@@ -142,6 +142,8 @@ class Client:
                 threading.Event().wait(0.1)
             else:
                 self.client.loop_start()
+                # Each start makes a pair of sockets, and paho drops the last pair unclosed.
+                self._wakers += self.client._sockpairR, self.client._sockpairW
                 gone = threading.Event()
                 self.client.on_disconnect = lambda *_, gone=gone: gone.set()
                 while not (gone.wait(0.1) or self._leaving or self.client.socket() is None):
@@ -176,6 +178,8 @@ class Client:
     def __exit__(self, *_):
         self._leaving = True
         self._thread.join()
+        for waker in self._wakers:
+            waker.close()
 
 
 def table(folder, name):
