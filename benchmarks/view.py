@@ -106,7 +106,8 @@ def main():
         print(f"| {work} | {wall_s:.2f} | {cpu_s:.2f} |")
     print(f"The command's peak memory is {peak_mb:.0f} MB, and the page's heap {heap_mb:.0f} MB.")
     if peer:
-        print("The peer's one picture takes {:.1f} s of CPU and {:.0f} MB.".format(*peer))
+        cpu_s, _, peak_mb = peer
+        print(f"The peer's one picture takes {cpu_s:.1f} s of CPU and {peak_mb:.0f} MB.")
 
 
 if __name__ == "__main__":
