@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import re
 import select
 import shutil
 import signal
@@ -17,6 +18,7 @@ FLAGS = (
     "disable-component-update disable-sync remote-debugging-pipe"
 )
 SHIFT = 8
+NAVIGATED = re.compile("target navigated|context was destroyed|Cannot find default execution")
 TIMEOUT_S = 120
 
 
@@ -79,6 +81,8 @@ class Browser:
                 self.requests.append(message["params"]["request"]["url"])
             elif message.get("method") in ("Runtime.exceptionThrown", "Log.entryAdded"):
                 self.errors.append(message["params"])
+        if method == "Runtime.evaluate" and NAVIGATED.search(str(message.get("error"))):
+            return self.call(method, **params)  # the question is put to the page that came instead
         assert "error" not in message, message
         return message["result"]
 
