@@ -250,6 +250,7 @@ def test_what_is_not_acknowledged_by_hand_is_sent_again(mosquitto, mqtt5):
                         break
                 assert first.unacknowledged == count
                 first.acknowledge(7)
+                await first.publish("y", "", 1)  # its answer shows that the broker has read those
             first.acknowledge(count)
             async with reader() as second:
                 return await anext(second.inbound())
