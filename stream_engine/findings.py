@@ -13,13 +13,13 @@ from stream_engine.events import (
     BeatMark,
     Breath,
     Channel,
-    Event,
     Notice,
     PhaseMark,
     Systole,
 )
 from stream_engine.series import Series
 from stream_engine.signals.stage import EXP, INS, UNKNOWN, Beats, Breathing, Derived, Systoles
+from stream_engine.table import Result, Table
 
 TIME_DECIMALS = 6
 SENSOR_WARNINGS = ("resp_polarity", "resp_kind")
@@ -34,8 +34,8 @@ class Findings:
 
     def report(
         self, channel: Channel, findings: Iterable[Beats | Breathing | Derived | Systoles | Notice]
-    ) -> list[Event]:
-        events: list[Event] = []
+    ) -> list[Result]:
+        events: list[Result] = []
         for found in findings:
             if isinstance(found, Beats):
                 events += self._beats(found)
@@ -72,32 +72,32 @@ class Findings:
         t = max(t, self._changes[-1][0])
         return Breathing(0, np.empty(0), np.array([t]), np.array([UNKNOWN], np.int8), [])
 
-    def _beats(self, found: Beats) -> list[Event]:
-        events: list[Event] = []
+    def _beats(self, found: Beats) -> list[Result]:
+        events: list[Result] = []
         if self._marks and len(found.marks):
             events += map(BeatMark, found.marks.round(TIME_DECIMALS).tolist())
         if len(found.t):
             self._series.add_beats(found)
-            rr_ms = found.rr_ms.round(TIME_DECIMALS - 3).tolist()
-            events += map(
-                Beat,
-                found.t.round(TIME_DECIMALS).tolist(),
-                [None if math.isnan(value) else value for value in rr_ms],
-                map(BEAT_LABELS.__getitem__, found.label.tolist()),
+            columns = (
+                found.t.round(TIME_DECIMALS),
+                found.rr_ms.round(TIME_DECIMALS - 3),
+                found.label,
             )
+            events.append(Table(Beat, np.array(columns, float).T, BEAT_LABELS))
         return events
 
-    def _breaths(self, found: Breathing) -> list[Event]:
+    def _breaths(self, found: Breathing) -> list[Result]:
         self._series.add_breathing(found)
-        events: list[Event] = []
+        events: list[Result] = []
+        breaths = []
         for exact_t, phase in zip(
             found.change_t.tolist(), found.change_phase.tolist(), strict=True
         ):
             t = round(exact_t, TIME_DECIMALS)
             (t_ins, first), (t_exp, second) = self._changes
             if first == INS and second == EXP and phase != UNKNOWN:
-                events.append(Breath(t_ins, t_exp, t))
+                breaths.append((t_ins, t_exp, t))
             if self._marks and phase != second:
                 events.append(PhaseMark(t, PHASES[phase]))
             self._changes.append((t, phase))
-        return events
+        return [Table(Breath, np.array(breaths)), *events] if breaths else events

@@ -7,7 +7,7 @@ which channel came first, or on the wall clock. Only the order between kinds of 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -35,6 +35,7 @@ from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
 from stream_engine.signals.stage import CHANNEL_NAMES, TRAIN_HZ, stands_for
 from stream_engine.signals.train import TrainReader
+from stream_engine.table import Result, spread
 from stream_engine.track import Track
 
 TIDY_EVERY_S = 30.0
@@ -43,14 +44,8 @@ GAP_EDGE_S = 1.0  # a stage dates a gap to within this of the first sample that 
 ECG_SILENT_S = 15.0  # intervals sent beside an ECG are used once it has been missing this long
 
 
-class Monitor:
-    """Turns one subject's samples into events. Not thread-safe.
-
-    `start` is the Unix time that `t = 0` stands for; without it, hours count from there and have
-    no night or day. `transient=False` leaves out the events that only a live display needs: beat
-    and phase marks, and the spectra of rolling windows. With an `executor` of threads, the
-    surrogate tests run there, and the same results come out up to an hour of signal later.
-    """
+class TableMonitor:
+    """The whole of a `Monitor`, but for giving the many beats, breaths and windows in tables."""
 
     def __init__(
         self,
@@ -88,7 +83,7 @@ class Monitor:
         self._ecg_end = self._restored_beat_t = self._tidied = -math.inf
         self._finished = False
 
-    def feed(self, chunk: Chunk) -> list[Event]:
+    def feed(self, chunk: Chunk) -> Sequence[Result]:
         """Take a channel's next samples, and return what they complete.
 
         A chunk that starts later than the last one ended leaves a gap; samples that repeat an
@@ -125,16 +120,16 @@ class Monitor:
         rolling = self._rolling
         rolling.timetable = rolling.timetable.with_marks(marks, since=rolling.keep_from)
 
-    def finish(self) -> list[Event]:
+    def finish(self) -> Sequence[Result]:
         """End the recording, and return the last results and the partial hour."""
-        events: list[Event] = []
+        events: list[Result] = []
         for channel, track in self._tracks.items():
             events += self._findings.report(channel, track.finish())
             self._given_up[channel] = math.inf
         self._finished = True
         return events + self._analyse()
 
-    def give_up(self, channel: Channel, until_t: float) -> list[Event]:
+    def give_up(self, channel: Channel, until_t: float) -> Sequence[Result]:
         """Stop waiting for a stalled channel up to a time, so that the other's results go on."""
         channel = stands_for(channel)
         self._given_up[channel] = max(self._given_up[channel], min(float(until_t), self.t))
@@ -187,7 +182,7 @@ class Monitor:
             samples[first:stop] = np.nan
         return replace(chunk, samples=samples)
 
-    def _explained(self, event: Event) -> Event:
+    def _explained(self, event: Result) -> Result:
         """A gap that was asked for is no fault of the signal."""
         if isinstance(event, Notice) and event.code == "gap_start" and event.channel:
             near = event.t - GAP_EDGE_S, event.t + GAP_EDGE_S
@@ -199,7 +194,7 @@ class Monitor:
     def _abandoned(self, channel: Channel) -> float:
         return max(self._given_up[channel], self._series.newest - self._max_lead_s)
 
-    def _notice_lateness(self, channel: Channel, chunk: Chunk) -> list[Event]:
+    def _notice_lateness(self, channel: Channel, chunk: Chunk) -> list[Result]:
         """Say once that samples came after the analyses had stopped waiting for them."""
         if self._tracks[channel].t_end >= chunk.t >= self._abandoned(channel):
             self._late.discard(channel)
@@ -209,14 +204,14 @@ class Monitor:
             return [Notice(chunk.t, "late_samples", text, "warning", channel)]
         return []
 
-    def _analyse(self) -> list[Event]:
+    def _analyse(self) -> list[Result]:
         final = {
             channel: max(track.settled, self._abandoned(channel))
             for channel, track in self._tracks.items()
         }
         if self._derives:
             final["resp"] = final["ecg"]
-        results: list[Event] = []
+        results: list[Result] = []
         for analysis in self._analyses:
             until = min(map(final.__getitem__, analysis.needs))
             if results or until >= analysis.due:
@@ -227,3 +222,22 @@ class Monitor:
                 readers = (a for a in self._analyses if channel in a.needs)
                 self._series.forget(channel, min(reader.keep_from for reader in readers))
         return results
+
+
+class Monitor(TableMonitor):
+    """Turns one subject's samples into events. Not thread-safe.
+
+    `start` is the Unix time that `t = 0` stands for; without it, hours count from there and have
+    no night or day. `transient=False` leaves out the events that only a live display needs: beat
+    and phase marks, and the spectra of rolling windows. With an `executor` of threads, the
+    surrogate tests run there, and the same results come out up to an hour of signal later.
+    """
+
+    def feed(self, chunk: Chunk) -> list[Event]:
+        return spread(super().feed(chunk))
+
+    def finish(self) -> list[Event]:
+        return spread(super().finish())
+
+    def give_up(self, channel: Channel, until_t: float) -> list[Event]:
+        return spread(super().give_up(channel, until_t))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from stream_engine.events import Channel, Event
+from stream_engine.table import Result
 
 
 class Analysis(Protocol):
@@ -19,7 +20,7 @@ class Analysis(Protocol):
     def keep_from(self) -> float:
         """It will not read the series before this time again."""
 
-    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+    def advance(self, until: float, earlier: Sequence[Result]) -> Sequence[Result]:
         """The results up to `until`, which is infinite at the end of a recording.
 
         `earlier` holds what the analyses listed before this one have just produced.

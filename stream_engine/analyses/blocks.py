@@ -23,6 +23,7 @@ from stream_engine.models.response import REACH
 from stream_engine.series import Series
 from stream_engine.settings import RespKind, Settings
 from stream_engine.signals.stage import GRID_HZ
+from stream_engine.table import Result
 
 BREAK_S = 5.0  # a longer silence ends a block early, rather than spoil the beats after it
 MARGIN_S = 1.0  # interpolating flow at a beat needs the samples just after it
@@ -78,7 +79,7 @@ class BlockAnalysis(ABC):
     def keep_from(self) -> float:
         return self._after - MARGIN_S - REACH / GRID_HZ
 
-    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+    def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
         while (block := self._next_block(until - MARGIN_S)) is not None:
             if block.whole or len(block.t) >= FEWEST_REPORTED:
                 deadline = float(block.t[-1]) + DELAY_S + self._workers.hold_s

@@ -10,6 +10,7 @@ from stream_engine.analyses.common import reported
 from stream_engine.events import Channel, Event, Flow
 from stream_engine.series import Series
 from stream_engine.signals.stage import GRID_HZ
+from stream_engine.table import Result
 
 BLOCK_S = 30.0
 
@@ -25,7 +26,7 @@ class FlowAnalysis:
     def keep_from(self) -> float:
         return self.due - BLOCK_S - 1
 
-    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+    def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
         events: list[Event] = []
         series = self._series
         while self.due <= until and (start := self.due - BLOCK_S) < series.newest:

@@ -22,6 +22,7 @@ from stream_engine.analyses.window_means import WindowMeans
 from stream_engine.events import Channel, Epoch, Event, Hourly, Rolling
 from stream_engine.series import Series
 from stream_engine.settings import Settings
+from stream_engine.table import Result
 
 DAY_S = 24 * HOUR_S
 CLOSING_S = DELAY_S + POLL_S  # by then, every epoch that ended in the hour has been reported
@@ -69,7 +70,7 @@ class HourlyAnalysis:
     def keep_from(self) -> float:
         return -math.inf if self._index is None else self._start_of(self._index + 1)
 
-    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+    def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
         self._gather(earlier)
         if self._index is None:
             first = self._series.next_signal(0.0, self.needs)
@@ -107,7 +108,7 @@ class HourlyAnalysis:
         """The hour that holds the moment just before `t`."""
         return math.ceil((t - self._origin) / HOUR_S) - 1
 
-    def _gather(self, events: Sequence[Event]) -> None:
+    def _gather(self, events: Sequence[Result]) -> None:
         for event in events:
             if isinstance(event, Rolling | Epoch):
                 index = self._index_of(event.t)

@@ -32,6 +32,7 @@ from stream_engine.models.coupling import (
 from stream_engine.series import Series
 from stream_engine.settings import MAX_ORDER, Settings
 from stream_engine.signals.stage import EXP, GRID_HZ, INS
+from stream_engine.table import Result
 
 HISTORY_MARGIN_S = 10.0
 END_TOLERANCE_S = 1e-3
@@ -82,7 +83,7 @@ class RollingAnalysis:
     def keep_from(self) -> float:
         return self._next_t - self._settings.window_s - HISTORY_MARGIN_S
 
-    def advance(self, until: float, earlier: Sequence[Event]) -> list[Event]:
+    def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
         events: list[Event] = []
         hop_s = self._settings.hop_s
         end = min(until, self._series.newest + END_TOLERANCE_S)
