@@ -1,26 +1,35 @@
 """The two protocols that the service runs against, and what passes through them."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, Protocol, TypeAlias
 
 from stream_engine.events import (
     Baroreflex,
+    Beat,
+    Breath,
     Channel,
     Chunk,
     DayNight,
     Epoch,
     Event,
+    Flow,
     Granger,
     Hourly,
     Level,
     Mark,
     Notice,
     Rolling,
+    Systole,
 )
 
 PUBLISHED_EVENTS = frozenset({Rolling, Epoch, Hourly, DayNight, Granger, Baroreflex, Notice, Mark})
+BLOCKS = (Epoch, Granger, Baroreflex)
+DRIFTING = (Beat, Breath, Systole, Flow, *BLOCKS)  # which rows there are depends on the signal
+SAME_EVENT_S = 0.05  # two monitors time one beat or block more closely than this
 
+Spans: TypeAlias = Mapping[type, tuple[float, float]]
+"""For each kind of result, two times between which it is revised."""
 ChannelState: TypeAlias = Annotated[
     str, "'ok', 'absent', 'stalled', or the reason for the gap in progress"
 ]

@@ -21,8 +21,9 @@ from stream_engine.clock.past import Past, joined
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk, Event, Hourly, Mark, Notice, Rolling
 from stream_engine.marks import is_bad
+from stream_engine.ports import DRIFTING, SAME_EVENT_S
 from stream_engine.service.ledger import Ledger
-from stream_engine.service.sieve import DRIFTING, SAME_EVENT_S, Horizon, Sieve, Sorted, Times
+from stream_engine.service.sieve import Horizon, Sieve, Sorted, Times
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import stands_for
 

@@ -22,8 +22,7 @@ from stream_engine.events import (
     Spectrum,
     Systole,
 )
-from stream_engine.ports import PUBLISHED_EVENTS, Letter
-from stream_engine.service.sieve import Spans
+from stream_engine.ports import PUBLISHED_EVENTS, Letter, Spans
 
 MAX_WAITING_S = 10.0  # of beats and breaths, which a restart makes again
 MAX_UNSAVED = 6000  # about an hour of one subject's results, in 3 MB

@@ -6,28 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from stream_engine.events import (
-    Baroreflex,
-    Beat,
-    Breath,
-    DayNight,
-    Epoch,
-    Event,
-    Flow,
-    Granger,
-    Hourly,
-    Notice,
-    Rolling,
-    Spectrum,
-    Systole,
-)
+from stream_engine.events import DayNight, Event, Hourly, Notice, Rolling, Spectrum
+from stream_engine.ports import BLOCKS, DRIFTING, SAME_EVENT_S, Spans
+
+__all__ = ["DRIFTING", "SAME_EVENT_S", "Horizon", "Sieve", "Sorted", "Spans", "Times"]
 
 Times: TypeAlias = dict[type, float]
-Spans: TypeAlias = Mapping[type, tuple[float, float]]
 
-BLOCKS = (Epoch, Granger, Baroreflex)
-DRIFTING = (Beat, Breath, Systole, Flow, *BLOCKS)  # which rows there are depends on the signal
-SAME_EVENT_S = 0.05  # two monitors time one beat or block more closely than this
 BLOCK_LAG_S = 15.0  # a block that ends this long before a window has been reported with it
 
 

@@ -24,8 +24,7 @@ from stream_adapters.results.store import StorageError, Store, has_store
 from stream_adapters.results.store.folder import lock, storage_errors
 from stream_engine.errors import InputError
 from stream_engine.events import Event, Hourly, Mark
-from stream_engine.ports import Letter
-from stream_engine.service.sieve import Spans
+from stream_engine.ports import Letter, Spans
 from stream_engine.settings import Settings
 
 SINCE_FILE = ".since"  # holds the Unix time at which a later person came
