@@ -3,37 +3,24 @@
 A nested result is spread out under its field's name: `Rolling.ins.rows` becomes `ins_rows`.
 """
 
-import json
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
 from datetime import datetime, tzinfo
 from functools import cache
 from operator import attrgetter
-from typing import Annotated, Any, get_args, get_origin
+from typing import Any, get_args
+
+import numpy as np
+from pydantic_core import to_json
 
 from stream_engine import events
+from stream_engine.arrays import Floats
 from stream_engine.ports import SubjectStatus
+from stream_engine.table import Column, Table, columns_of, places_of
+
+__all__ = ["KINDS", "KIND_OF", "SCHEMA_VERSION", "Column", "Kind", "filled", "iso_time", "message"]
 
 SCHEMA_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    path: str
-    """The dotted attribute that holds the value."""
-    type: Any
-    doc: str
-
-
-def _columns(event_type: Any, path: tuple[str, ...] = ()) -> Iterator[Column]:
-    for entry in fields(event_type):
-        here = (*path, entry.name)
-        if is_dataclass(entry.type):
-            yield from _columns(entry.type, here)
-        else:
-            assert get_origin(entry.type) is Annotated
-            yield Column("_".join(here), ".".join(here), *get_args(entry.type))
 
 
 @cache
@@ -57,7 +44,7 @@ def _build(event_type: Any, record: Mapping[str, Any], prefix: str = "") -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    return json.dumps(value, separators=(",", ":")) if isinstance(value, tuple) else value
+    return to_json(value).decode() if isinstance(value, tuple) else value
 
 
 class Kind:
@@ -82,7 +69,7 @@ class Kind:
         self.topic = topic
         self.key = key
         self.exported = exported and table is not None
-        columns = sorted(_columns(event_type), key=lambda c: any(word in c.name for word in added))
+        columns = sorted(columns_of(event_type), key=lambda c: any(w in c.name for w in added))
         if columns[0].name != "t":
             columns.insert(0, Column("t", "t", *get_args(events.Seconds)))
         self.columns = tuple(columns)
@@ -127,6 +114,15 @@ KINDS = (
     Kind(SubjectStatus, None, "status"),
 )
 KIND_OF = {kind.event_type: kind for kind in KINDS}
+
+
+def filled(table: Table) -> dict[Column, Floats]:
+    """The columns of its records that have a value anywhere. Without surrogates, half have none."""
+    places = places_of(table.event_type)
+    empty = set(np.flatnonzero(np.isnan(table.values).all(axis=0)).tolist())
+    # An event without a field `t` is dated by its first one.
+    own = ((column, places.get(column.name, 0)) for column in KIND_OF[table.event_type].columns)
+    return {column: table.values[:, place] for column, place in own if place not in empty}
 
 
 def iso_time(t: float, start: float | None, zone: tzinfo) -> str | None:

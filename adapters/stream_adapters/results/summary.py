@@ -15,7 +15,6 @@ from stream_adapters.host.text import printable
 from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, iso_time
 from stream_adapters.results.reflex import reflex_sentence
 from stream_adapters.results.store import Results
-from stream_adapters.results.store.layout import value_type
 from stream_engine.analyses.periods import RESOLVED, period_means
 from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.events import REASONS, Baroreflex, Epoch, Granger, Hourly, Rolling
@@ -98,8 +97,8 @@ def _means(results: Results, event_type: type) -> dict[str, str]:
     """The name and the SQL of the mean of each measure and flag."""
     kind, means = KIND_OF[event_type], {}
     for column in kind.columns:
-        if value_type(column) in (float, bool) and column.name not in _NOT_AVERAGED:
-            name = column.name + ("_share" if value_type(column) is bool else "")
+        if column.held in (float, bool) and column.name not in _NOT_AVERAGED:
+            name = column.name + ("_share" if column.held is bool else "")
             filled = column.name in results.filled_columns(kind)
             means[name] = f"avg({column.name})" if filled else "NULL"
     return means

@@ -1,11 +1,11 @@
 """The CSV tables and `summary.json`, written a page of rows at a time.
 
 `export_tables` makes them all from a snapshot of a store. Reading the long tables back costs as
-much as printing them, so an analysis writes those with `LongTables` as the events pass.
+much as printing them, so an analysis writes those with `LongTables` as its results pass.
 """
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import tzinfo
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from stream_adapters.host.text import printable, spreadsheet_text
 from stream_adapters.results.csv_lines import Cells, csv_lines
-from stream_adapters.results.records import KIND_OF, Column, Kind, iso_time
+from stream_adapters.results.records import KIND_OF, Kind, filled, iso_time
 from stream_adapters.results.store import Header, Results, StorageError
 from stream_adapters.results.store.folder import (
     SUMMARY_FILE,
@@ -24,13 +24,14 @@ from stream_adapters.results.store.folder import (
     replacing,
     storage_errors,
 )
-from stream_adapters.results.store.layout import STORED, quoted, value_type
+from stream_adapters.results.store.layout import STORED, quoted
 from stream_adapters.results.summary import Summary, summarise
 from stream_engine.arrays import Floats
 from stream_engine.events import Beat, Breath, Event, Rolling
+from stream_engine.table import Column, Table
 
 LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
-PAGE_ROWS = 2048  # enough to repay NumPy's cost for each call, and few enough for the CPU's cache
+PAGE_ROWS = 4096  # enough to repay NumPy's cost for each call, and few enough for the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
 _SECONDS = [f"{second:02}." for second in range(60)]
@@ -63,7 +64,7 @@ def write_table(folder: Path, kind: Kind, events: Sequence[Event]) -> None:
     """Write one table from events that the store does not hold."""
     with Results(folder) as results, _table(folder, kind) as file:
         if events:
-            file.write(_page(kind, kind.names, list(map(kind.row, events)), results.header))
+            file.writelines(_pages(Table.of(kind.event_type, events), results.header))
 
 
 class LongTables:
@@ -75,12 +76,11 @@ class LongTables:
             self._files = {kind: stack.enter_context(_table(folder, kind)) for kind in LONG}
             self._open = stack.pop_all()
 
-    def write(self, kind: Kind, names: Sequence[str], rows: Sequence[Any]) -> None:
-        """Take rows as the store does. Those of other kinds are passed over."""
-        if file := self._files.get(kind):
-            with storage_errors(self._folder / f"{kind.table}.csv"):
-                for first in range(0, len(rows), PAGE_ROWS):
-                    file.write(_page(kind, names, rows[first : first + PAGE_ROWS], self._header))
+    def write(self, table: Table) -> None:
+        """Add the next rows of one of them."""
+        kind = KIND_OF[table.event_type]
+        with storage_errors(self._folder / f"{kind.table}.csv"):
+            self._files[kind].writelines(_pages(table, self._header))
 
     def __enter__(self) -> Self:
         return self
@@ -101,33 +101,44 @@ def _table(folder: Path, kind: Kind) -> Iterator[BinaryIO]:
         yield file
 
 
+def _pages(table: Table, header: Header) -> Iterator[bytes]:
+    kind, columns = KIND_OF[table.event_type], filled(table)
+    words = list(map(text_cell, table.words))
+    for first in range(0, len(table), PAGE_ROWS):
+        page = slice(first, first + PAGE_ROWS)
+        cells = {c.name: _cells(c, values[page].copy(), words) for c, values in columns.items()}
+        yield _lines(kind, cells, header)
+
+
 def _stored_pages(results: Results, kind: Kind) -> Iterator[bytes]:
     if names := results.filled_columns(kind):
+        columns = [column for column in kind.columns if column.name in names]
         rows = results.query(f"SELECT {quoted(names)} FROM {kind.table} ORDER BY t")
         while page := rows.fetchmany(PAGE_ROWS):
-            yield _page(kind, names, page, results.header)
+            stored = zip(columns, zip(*page, strict=True), strict=True)
+            yield _lines(kind, {c.name: _stored_cells(c, of) for c, of in stored}, results.header)
 
 
-def _page(kind: Kind, names: Sequence[str], rows: Sequence[Any], header: Header) -> bytes:
-    columns = zip(names, zip(*rows, strict=True), strict=True)
-    empty = (None,) * len(rows)
-    filled = {name: values for name, values in columns if values != empty}
-    t, *others = ([_cells(c, filled[c.name])] if c.name in filled else [] for c in kind.columns)
+def _stored_cells(column: Column, stored: Sequence[Any]) -> Cells:
+    if column.held not in (str, tuple):
+        return _cells(column, np.fromiter(stored, float, len(stored)), ())
+    codes = {text: code for code, text in enumerate(set(stored))}
+    values = np.fromiter(map(codes.get, stored), float, len(stored))
+    return Cells(values, words=list(map(text_cell, codes)))
+
+
+def _cells(column: Column, values: Floats, words: Sequence[str]) -> Cells:
+    if column.held in (str, bool):
+        return Cells(values, words=words if column.held is str else ("false", "true"))
+    return Cells(values, DECIMALS.get(column.name))
+
+
+def _lines(kind: Kind, cells: Mapping[str, Cells], header: Header) -> bytes:
+    """Columns that have no cells are empty."""
+    t, *others = ([cells[name]] if name in cells else [] for name in kind.names)
     zone = ZoneInfo(header.settings.timezone)
     time = [] if header.start is None else _clock_times(header.start + t[0].values, zone)
     return csv_lines([t, time, *others])
-
-
-def _cells(column: Column, stored: Sequence[Any]) -> Cells:
-    held = value_type(column)
-    if held in (str, tuple):
-        codes = {text: code for code, text in enumerate(set(stored))}
-        values = np.fromiter(map(codes.get, stored), float, len(stored))
-        return Cells(values, words=list(map(text_cell, codes)))
-    values = np.fromiter(stored, float, len(stored))
-    if held is bool:
-        return Cells(values, words=("false", "true"))
-    return Cells(values, DECIMALS[column.name]) if column.name in DECIMALS else Cells(values)
 
 
 def _clock_times(unix_s: Floats, zone: tzinfo) -> list[Cells]:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -15,9 +16,12 @@ from hypothesis import strategies as st
 from stream_adapters.results.store import Results, StorageError, Store, find_stores, layout
 from stream_adapters.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor
-from stream_engine.events import Beat, Epoch, Hourly, Notice, Rolling, Spectrum
+from stream_engine.events import Beat, Breath, Epoch, Hourly, Notice, Rolling, Spectrum
 from stream_engine.settings import RollingSettings
+from stream_engine.table import Table
 from tests.adapters.stored import MARKS, SETTINGS, START, create, hour, simulated, window, write
+
+JOURNALS = ["results.sqlite-wal", "results.sqlite-shm"]
 
 
 def read(folder, event_type):
@@ -48,9 +52,36 @@ def test_every_stored_kind_comes_back_as_it_went_in(tmp_path, step):
 
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from([0.25, "poor_signal"]), min_size=30, max_size=70))
-def test_a_column_with_one_value_in_a_bulk_is_kept(tmp_path_factory, values):
+def test_a_column_with_one_value_in_a_table_is_kept(tmp_path_factory, values):
     rows = [window(5 * index, ins=value) for index, value in enumerate(values)]
-    assert read(write(tmp_path_factory.mktemp("bulk"), rows), Rolling) == rows
+    with create(tmp_path_factory.mktemp("bulk")) as store:
+        store.append_table(Table.of(Rolling, rows))
+    assert read(store.folder, Rolling) == rows
+
+
+def test_a_table_is_stored_as_its_events_would_be(tmp_path):
+    events = {kind: [e for e in simulated() if type(e) is kind] for kind in (Beat, Breath, Rolling)}
+    with create(tmp_path) as store:
+        for kind, made in events.items():
+            store.append_table(Table.of(kind, made))
+        notice = Notice(1.0, "x", "")
+        store.append([notice])
+        assert [letter.event for letter in store.undelivered(1000)] == [*events[Rolling], notice]
+    for kind, made in events.items():
+        assert repr(read(tmp_path, kind)) == repr(made)
+
+
+def test_a_checkpoint_brings_the_rows_and_a_noted_delivery_into_the_file_itself(tmp_path):
+    with create(tmp_path / "open") as store:
+        (letter,) = store.append([window(5)])
+        store.note_delivered(letter.seq)
+        assert not store.waiting
+        store.append([window(10)])
+        store.checkpoint()
+        copy = shutil.copytree(store.folder, tmp_path / "copy", ignore=lambda *_: JOURNALS)
+    store.checkpoint()
+    with Store.resume(copy, SETTINGS) as store:
+        assert [letter.event for letter in store.undelivered()] == [window(10)]
 
 
 def test_the_header_is_kept_without_credentials(tmp_path):

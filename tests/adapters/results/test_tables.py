@@ -5,12 +5,14 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from stream_adapters.programs.offline import keeper as keeping
 from stream_adapters.results import tables
 from stream_adapters.results.records import iso_time
 from stream_adapters.results.store import Results, StorageError
 from stream_adapters.results.store.layout import STORED
 from stream_adapters.results.tables import LONG, LongTables, export_tables
-from stream_engine.events import Beat, Notice
+from stream_engine.events import Beat, Notice, Rolling
+from stream_engine.table import Table
 from tests.adapters.stored import MARKS, SETTINGS, START, create, simulated, table, window, write
 from tests.support import cardioresp
 
@@ -42,12 +44,14 @@ def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("step", [7, 10_000])
-def test_tables_written_as_the_events_pass_are_those_of_an_export(tmp_path, step):
+def test_tables_written_as_the_events_pass_are_those_of_an_export(tmp_path, monkeypatch, step):
+    monkeypatch.setattr(keeping, "ROWS_AT_ONCE", 10 * step)
     events = simulated()
     with create(tmp_path) as store, LongTables(tmp_path, store.header) as long_tables:
-        store.copy_rows = long_tables.write
+        keeper = keeping.Keeper(store, long_tables)
         for first in range(0, len(events), step):
-            store.append(events[first : first + step])
+            keeper.take(events[first : first + step])
+        keeper.flush()
         assert not list(tmp_path.glob("[!.]*.csv"))
     export_tables(tmp_path, but=LONG)
     written = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -61,8 +65,7 @@ def test_an_analysis_that_fails_leaves_no_part_of_a_table(tmp_path):
         pytest.raises(FileNotFoundError, match="the recording"),
         LongTables(tmp_path, store.header) as long_tables,
     ):
-        store.copy_rows = long_tables.write
-        store.append([window(120)])
+        long_tables.write(Table.of(Rolling, [window(120)]))
         raise FileNotFoundError("the recording")
     assert not list(tmp_path.glob("*.csv*"))
 

@@ -22,6 +22,7 @@ from stream_adapters.files.moments import zone_at_offset
 from stream_adapters.files.reader import blaming
 from stream_adapters.host.compiling import compile_once
 from stream_adapters.host.text import printable
+from stream_adapters.programs.offline.keeper import Keeper
 from stream_adapters.programs.offline.marking import checked_marks
 from stream_adapters.programs.report import reader_of
 from stream_adapters.results.store import Header, Results, Store, has_store
@@ -32,12 +33,11 @@ from stream_adapters.results.tables import LONG, LongTables, export_tables
 from stream_adapters.views.report import write_report
 from stream_engine import __version__
 from stream_engine.errors import InputError
-from stream_engine.events import Event, Mark, Notice
+from stream_engine.events import Mark, Notice
 from stream_engine.settings import Settings
 
 CHUNK_SAMPLES = 1e6  # of the fastest channel: each stage then runs long enough to stay in the cache
 LONGEST_CHUNK_S = 3600.0
-EVENTS_PER_COMMIT = 20_000
 TEST_THREADS = min(os.cpu_count() or 1, 3)  # more would only wait for the one that feeds them
 
 Progress: TypeAlias = Callable[[float], None] | None
@@ -172,27 +172,25 @@ def _doubts(recording: Recording, likeness: Likeness) -> Iterator[Notice]:
 
 def _monitor(recording: Recording, marks: list[Mark], store: Store, advance: Progress) -> None:
     from stream_engine.analyses.conditions import conclude
-    from stream_engine.monitor import Monitor
+    from stream_engine.monitor import TableMonitor
 
     compile_once()
     settings, start = store.header.settings, store.header.start
     begin, end = recording.part
     likeness = Likeness(recording.channels, end - begin)
     with LongTables(store.folder, store.header) as tables, ThreadPoolExecutor(TEST_THREADS) as pool:
-        monitor = Monitor(settings, start=start, transient=False, executor=pool)
+        monitor = TableMonitor(settings, start=start, transient=False, executor=pool)
         monitor.mark(marks)
-        store.copy_rows = tables.write
-        events: list[Event] = [*marks]
+        keeper = Keeper(store, tables)
+        keeper.take(marks)
         fastest = max(signal.fs for signal in recording.channels.values())
         for chunk in recording.chunks(min(LONGEST_CHUNK_S, CHUNK_SAMPLES / fastest)):
             likeness.watch(chunk)
-            events += monitor.feed(chunk)
-            if len(events) >= EVENTS_PER_COMMIT:
-                store.append(events)
-                events = []
+            keeper.take(monitor.feed(chunk))
             if advance:
                 advance((monitor.t - begin) / (end - begin))
-        store.append([*events, *monitor.finish(), *_doubts(recording, likeness)])
+        keeper.take([*monitor.finish(), *_doubts(recording, likeness)])
+        keeper.flush()
     with Results(store.folder) as results:
         concluded = list(conclude(results.events, marks, monitor.t, store.header.settings))
     store.conclude(concluded)  # before it is marked as finished, so that no interruption loses them

@@ -13,16 +13,15 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
-from functools import cache
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin
+from typing import Any
 
-from stream_adapters.results.records import KIND_OF, KINDS, Column, Kind
+from stream_adapters.results.records import KIND_OF, KINDS, Kind
 from stream_engine.errors import InputError
 from stream_engine.events import Notice
 from stream_engine.ports import PUBLISHED_EVENTS
 from stream_engine.settings import Settings
+from stream_engine.table import Column
 
 APPLICATION_ID = int.from_bytes(b"CRsp")
 MIGRATIONS: tuple[str, ...] = ()
@@ -60,14 +59,8 @@ class Header:
     """The settings that the release which began the store did not have. It is not stored."""
 
 
-@cache
-def value_type(column: Column) -> type:
-    """What a column holds where it is not empty: float, int, bool, str or tuple."""
-    hint = column.type
-    if get_origin(hint) in (Union, UnionType):
-        hint = next(option for option in get_args(hint) if option is not NoneType)
-    held: type = str if get_origin(hint) is Literal else get_origin(hint) or hint
-    return held
+def value_type(column: Column) -> Any:
+    return column.held
 
 
 def quoted(names: Iterable[str]) -> str:
@@ -109,7 +102,7 @@ def bring_up_to_date(db: sqlite3.Connection, version: int = FORMAT_VERSION) -> N
 
 def _missing(kind: Kind, present: set[str]) -> Iterator[str]:
     columns = [
-        f'"{column.name}" {_SQL_TYPES[value_type(column)]}'
+        f'"{column.name}" {_SQL_TYPES[column.held]}'
         for column in kind.columns
         if column.name not in present
     ]

@@ -1,6 +1,5 @@
 """Reads a store. A reader takes no lock and sees one moment, however the writer goes on."""
 
-import json
 import math
 import os
 import sqlite3
@@ -9,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from zoneinfo import ZoneInfo
+
+from pydantic_core import from_json
 
 from stream_adapters.host.disk import sqlite_uri
 from stream_adapters.results.records import KIND_OF, Kind
@@ -34,8 +35,8 @@ def refuse_if_damaged(error: BaseException | None, path: Path) -> None:
 
 @cache
 def _decoders(kind: Kind) -> list[tuple[str, Any]]:
-    by_type = {bool: bool, tuple: json.loads}
-    held = ((column.name, layout.value_type(column)) for column in kind.columns)
+    by_type = {bool: bool, tuple: from_json}
+    held = ((column.name, column.held) for column in kind.columns)
     return [(name, by_type[type_]) for name, type_ in held if type_ in by_type]
 
 
@@ -51,6 +52,10 @@ def select(
             if record[name] is not None:
                 record[name] = decode(record[name])
         yield record.get("seq", 0), kind.event(record)
+
+
+def selected(db: sqlite3.Connection, event_type: type, clause: str, *values: object) -> list[Any]:
+    return [event for _, event in select(db, KIND_OF[event_type], clause, *values)]
 
 
 def newest_time(db: sqlite3.Connection) -> float:

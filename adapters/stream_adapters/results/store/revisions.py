@@ -9,7 +9,7 @@ from typing import Any
 from stream_adapters.results.records import KIND_OF, Kind
 from stream_adapters.results.store import layout
 from stream_engine.events import DayNight, Hourly, Mark, Notice
-from stream_engine.service.sieve import SAME_EVENT_S
+from stream_engine.ports import SAME_EVENT_S
 
 SAME_VALUE = 1e-4  # a row that differs by less is not worth a second message
 # The notices that describe the signal. The others tell what happened to the service.

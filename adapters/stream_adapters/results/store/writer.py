@@ -1,71 +1,36 @@
-"""Writes a store, one transaction for each call.
+"""Writes a store, one transaction for each call."""
 
-In WAL mode a commit is a write to the operating system with no wait for the disk. It outlives
-`kill -9`; a power cut may take the last commits, but leaves the store whole.
-"""
-
-import heapq
-import json
 import math
 import os
-import random
 import re
 import sqlite3
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
-from itertools import islice
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, Self
 
-from stream_adapters.host.zones import stood_for
-from stream_adapters.results.records import KIND_OF, Kind
-from stream_adapters.results.store import layout, revisions
+from stream_adapters.results.records import KIND_OF
+from stream_adapters.results.store import inserts, layout, opening, restart, revisions
 from stream_adapters.results.store.folder import (
     STORE_FILE,
     StorageError,
-    draft_of,
     has_store,
     lock,
     make_room,
     storage_errors,
 )
-from stream_adapters.results.store.inserts import Rows, insert
-from stream_adapters.results.store.reader import (
-    BUSY_TIMEOUT_S,
-    newest_time,
-    refuse_if_damaged,
-    select,
-)
+from stream_adapters.results.store.reader import newest_time, refuse_if_damaged, selected
 from stream_engine import __version__
 from stream_engine.errors import InputError
-from stream_engine.events import (
-    Baroreflex,
-    Condition,
-    Curve,
-    Epoch,
-    Event,
-    Flow,
-    Granger,
-    Hourly,
-    Mark,
-    Notice,
-    Rolling,
-    Spectrum,
-)
-from stream_engine.ports import Letter
-from stream_engine.service.sieve import DRIFTING, Spans
+from stream_engine.events import Condition, Curve, Epoch, Event, Mark, Notice, Spectrum
+from stream_engine.ports import Letter, Spans
 from stream_engine.settings import Settings
+from stream_engine.table import Table
 
-HOUR_S = 3600.0
-CACHE_KIB = 128  # appends touch only the last page of each table, and a ward has many stores
-# A checkpoint is the only wait for the disk. Each store draws the length of log at which it makes
-# one, so that the stores of a ward do not all wait at the same moment.
-WAL_PAGES = range(192, 576)
 _CREDENTIALS = re.compile(r"(?<=://)\S*@")
 
 
@@ -74,27 +39,16 @@ class Store:
 
     def __init__(self, folder: Path, held: ExitStack, db: sqlite3.Connection | None = None) -> None:
         self.folder = folder
-        self.copy_rows: Callable[[Kind, Sequence[str], Rows], None] | None = None
-        """Is given every row that is offered to a table."""
         self._path = folder / STORE_FILE
         self._mutex = threading.RLock()
-        self._db = db or sqlite3.connect(
-            self._path, timeout=BUSY_TIMEOUT_S, check_same_thread=False, cached_statements=32
-        )
+        self._db = db or opening.connect(self._path)
         held.callback(self._db.close)
         try:
-            version = layout.check_format(self._db, self._path)
-            pages = random.choice(WAL_PAGES)
-            self._db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON; "
-                f"PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = {pages}; "
-                f"PRAGMA journal_size_limit = {2 * pages * 4096}"
-            )
-            layout.bring_up_to_date(self._db, version)
+            opening.prepare(self._db, self._path)
             self.header = layout.read_header(self._db)
             self.t = newest_time(self._db)
             """The latest time in the store when it was opened."""
-            self._last_seq = max(map(self._highest_seq, layout.PUBLISHED))
+            self._last_seq = restart.highest_seq(self._db)
         except sqlite3.Error as error:
             refuse_if_damaged(error, self._path)
             raise
@@ -133,12 +87,7 @@ class Store:
         with storage_errors(folder), ExitStack() as held:
             held.callback(lock(folder).close)
             make_room(folder, overwrite=overwrite)
-            with draft_of(folder / STORE_FILE) as draft, closing(sqlite3.connect(draft)) as db:
-                db.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-                layout.bring_up_to_date(db)
-                db.executescript("PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON")
-                with db:
-                    layout.write_header(db, asdict(header))
+            opening.make_file(folder / STORE_FILE, header)
             return cls(folder, held)
 
     @classmethod
@@ -155,12 +104,7 @@ class Store:
         )
         folder = Path("temporary")
         with storage_errors(folder), ExitStack() as held:
-            db = sqlite3.connect("", check_same_thread=False, cached_statements=32)
-            db.execute("PRAGMA journal_mode = MEMORY")
-            layout.bring_up_to_date(db)
-            with db:
-                layout.write_header(db, asdict(header))
-            return cls(folder, held, db)
+            return cls(folder, held, opening.make_temporary(header))
 
     @classmethod
     def resume(cls, folder: Path, settings: Settings) -> Self:
@@ -181,11 +125,7 @@ class Store:
         self.next_seq = max(self.next_seq, time.time_ns() // 1000)
 
     def _accept(self, settings: Settings) -> None:
-        """Refuse other settings, but for the name of a zone that release 0.1.0 could not find."""
-        header, zone = self.header, settings.timezone
-        if header.version == "0.1.0" and stood_for(header.settings.timezone, zone):
-            header = replace(header, settings=replace(header.settings, timezone=zone))
-        _check_resumable(header, settings, self.folder)
+        header = opening.resumed(self.header, settings, self.folder)
         if header != self.header:
             with self._transaction():
                 layout.write_header(self._db, {"settings": asdict(settings)})
@@ -199,7 +139,7 @@ class Store:
         the work of `mark_delivered` in the same commit.
         """
         with self._mutex:
-            self._delivered = max(self._delivered, delivered)
+            self.note_delivered(delivered)
             with self._commit():
                 letters = self._add(events, late=False)
                 if self._delivered > self._delivered_on_disk:
@@ -207,6 +147,15 @@ class Store:
             self._delivered_on_disk = self._delivered
             self._last_seq = letters[-1].seq if letters else self._last_seq
         return letters
+
+    def append_table(self, table: Table) -> None:
+        """Store rows as `append` does, but with no letters. They are in the outbox all the same."""
+        is_published = KIND_OF[table.event_type] in layout.PUBLISHED
+        with self._transaction():
+            inserts.insert_table(self._db, table, self.next_seq if is_published else None)
+            if is_published:
+                self.next_seq += len(table)
+                self._last_seq = restart.highest_seq(self._db)
 
     def revise(self, events: Sequence[Event], spans: Spans) -> list[Letter]:
         """Make these the only results of each kind within its span, and give those that are new."""
@@ -243,7 +192,7 @@ class Store:
 
     def marks(self) -> list[Mark]:
         with self._transaction():
-            return self._read(Mark, "ORDER BY t")
+            return selected(self._db, Mark, "ORDER BY t")
 
     def forget(self, until: float) -> None:
         with self._transaction():
@@ -260,32 +209,20 @@ class Store:
         for event_type, found in places.items():
             kind = KIND_OF[event_type]
             if kind in layout.PUBLISHED:
-                posted += self._post(kind, {first + at: events[at] for at in found})
+                numbered: dict[int, Any] = {first + at: events[at] for at in found}
+                if event_type is Notice:
+                    numbered = {seq: n for seq, n in numbered.items() if not self._is_repeat(n)}
+                posted += inserts.insert_numbered(self._db, kind, numbered)
             elif kind.table:
-                self._insert(kind, kind.names, _rows(kind, [events[at] for at in found]))
+                inserts.insert_events(self._db, kind, [events[at] for at in found])
         return [self._letter(seq, events[seq - first], late) for seq in sorted(posted)]
-
-    def _post(self, kind: Kind, numbered: Mapping[int, Any]) -> list[int]:
-        """Insert events under their `seq`, and give the `seq` of those that were new."""
-        if kind.event_type is Notice:
-            numbered = {seq: _encodable(n) for seq, n in numbered.items() if not self._is_repeat(n)}
-        rows = [(seq, *kind.row(event)) for seq, event in numbered.items()]
-        if self._insert(kind, ("seq", *kind.names), rows) == len(rows):
-            return list(numbered)
-        kept = self._db.execute(f"SELECT seq FROM {kind.table} WHERE seq >= ?", (min(numbered),))
-        return [seq for (seq,) in kept]
-
-    def _insert(self, kind: Kind, names: Sequence[str], rows: Rows) -> int:
-        if self.copy_rows:
-            self.copy_rows(kind, names, rows)
-        return insert(self._db, kind, names, rows)
 
     def _is_repeat(self, notice: Notice) -> bool:
         """Whether signal that was sent again raised this notice before the restart.
 
         Other notices may rightly recur at one `t`, which stands still while a sensor is away.
         """
-        return notice.t < self.t and notice in self._read(Notice, "WHERE t = ?", notice.t)
+        return notice.t < self.t and notice in selected(self._db, Notice, "WHERE t = ?", notice.t)
 
     def finish(self, duration_s: float) -> None:
         """Mark the analysis of a recording as complete."""
@@ -295,28 +232,13 @@ class Store:
 
     def newest(self) -> dict[type, float]:
         """The time of the last final result of each kind. Notices are complete up to `t`."""
-        times: dict[type, float] = {Notice: self.t}
         with self._transaction():
-            for event_type in (*DRIFTING, Rolling, Hourly):
-                final = "WHERE NOT partial" if event_type is Hourly else ""
-                for event in self._read(event_type, f"{final} ORDER BY t DESC LIMIT 1"):
-                    times[event_type] = event.t
-        return times
+            return {Notice: self.t, **restart.newest_final(self._db)}
 
     def restore_events(self, until: float = math.inf) -> list[Event]:
         """What `Monitor.restore` needs to go on from this time, with the hour then in progress."""
         with self._transaction():
-            hours = self._read(Hourly, "WHERE t <= ? ORDER BY t DESC LIMIT 25", until - HOUR_S)
-            since = max((hour.t + HOUR_S for hour in hours if not hour.partial), default=-HOUR_S)
-            events = hours
-            for averaged in (Epoch, Rolling):
-                events += self._read(averaged, "WHERE t > ? AND t <= ? ORDER BY t", since, until)
-            last = "WHERE t <= ? ORDER BY t DESC LIMIT 1"
-            for event_type in (Epoch, Rolling):
-                events += self._read(event_type, last, min(since, until))
-            for chained in (Granger, Baroreflex, Flow):
-                events += self._read(chained, last, until)
-        return events
+            return restart.restoring_events(self._db, until)
 
     @property
     def waiting(self) -> bool:
@@ -329,19 +251,23 @@ class Store:
             after = max(after, self._delivered)
             if after >= self._last_seq:
                 return []
-            clause = "WHERE seq > ? ORDER BY seq LIMIT ?"
-            tables = [list(select(self._db, k, clause, after, limit)) for k in layout.PUBLISHED]
-            oldest = list(islice(heapq.merge(*tables, key=itemgetter(0)), limit))
-            span = after, max((seq for seq, _ in oldest), default=after)
-            query = "SELECT seq FROM late WHERE seq > ? AND seq <= ?"
-            late = {seq for (seq,) in self._db.execute(query, span)}
-        return [self._letter(seq, event, seq in late) for seq, event in oldest]
+            return [self._letter(*row) for row in restart.posted_after(self._db, after, limit)]
 
     def mark_delivered(self, seq: int) -> None:
         """Note that every result up to this one has arrived."""
         # If the disk cannot take the mark, a restart merely sends these results again.
         with suppress(StorageError):
             self.append((), delivered=seq)
+
+    def note_delivered(self, seq: int) -> None:
+        """The same, but the disk learns of it only with the next `append`."""
+        with self._mutex:
+            self._delivered = max(self._delivered, seq)
+
+    def checkpoint(self) -> None:
+        """Wait for the disk now, so that no commit soon has to. A later one mends any failure."""
+        with self._mutex, suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def close(self) -> None:
         with self._mutex:
@@ -377,32 +303,5 @@ class Store:
                 layout.write_header(self._db, {"position": position})
         self._position_on_disk = position
 
-    def _read(self, event_type: type, clause: str, *parameters: object) -> list[Any]:
-        return [event for _, event in select(self._db, KIND_OF[event_type], clause, *parameters)]
-
     def _letter(self, seq: int, event: Event, late: bool) -> Letter:
         return Letter(seq, f"{self.header.store_id}-{seq}", event, late)
-
-    def _highest_seq(self, kind: Kind) -> int:
-        return int(self._db.execute(f"SELECT max(seq) FROM {kind.table}").fetchone()[0] or 0)
-
-
-def _rows(kind: Kind, events: list[Any]) -> list[tuple[Any, ...]]:
-    if kind.event_type is Spectrum:
-        return [(s.t, s.source, json.dumps(s.coherence)) for s in events if s.source == "epoch"]
-    return list(map(kind.row, events))
-
-
-def _encodable(notice: Notice) -> Notice:
-    """A message may quote a file name whose bytes are not text."""
-    return replace(notice, message=notice.message.encode(errors="backslashreplace").decode())
-
-
-def _check_resumable(header: layout.Header, settings: Settings, folder: Path) -> None:
-    if header.fingerprint is not None or header.finished:
-        raise InputError(f"{folder} holds the analysis of a recording: choose another --out")
-    if changes := layout.changed_settings(header, settings):
-        raise InputError(
-            f"{folder} holds results made with other settings ({'; '.join(changes)}): "
-            "go back to those settings, or choose another --out"
-        )
