@@ -2,7 +2,10 @@
 
 Every process keeps asking. The server answers one, and another once that one has been silent for
 `PIN_S`. It pins only when it has something to deliver, so each process also drops a tick into its
-partition every second. Whatever was delivered elsewhere or lost on the way is read from the stream.
+partition twice a second. What was delivered elsewhere or lost on the way is read from the stream.
+
+The consumer forgets its pin when it gets a new leader. A standby then lets the owner ask first,
+which spares a takeover.
 """
 
 import asyncio
@@ -18,12 +21,14 @@ from stream_adapters.host.tasks import first_of
 from stream_adapters.nats.link import RETRY_S, Link, RefusalError, UnavailableError
 from stream_adapters.nats.streams import GROUP, TICK, Names, Stored, read_through
 
-TICK_S = 1.0
-PULL_S = 1.0
+TICK_S = 0.5
+PULL_S = 0.5
+DEFERENCE_S = 0.5  # in which an owner that is alive has asked again
 PULL_MESSAGES = 500
 MAX_WAITING_BYTES = 32 * 2**20
 MESSAGE_OVERHEAD_BYTES = 1024
-NOT_PINNED = "423"
+EXPIRED, NOT_PINNED = "408", "423"
+NO_PIN = "none"  # a request with this id is answered, but never pinned
 SHORT_REPLY = 9  # fields in the subject that dates a delivery, without a domain and an account
 
 
@@ -36,9 +41,9 @@ class Feed:
         self._waiting: deque[tuple[int, Stored]] = deque()
         """Each with its number among the consumer's deliveries."""
         self._waiting_bytes = 0
-        self._owed, self._reply = 0, ""
+        self._owed, self._reply, self._status = 0, "", ""
         self._pulled, self._arrived = asyncio.Event(), asyncio.Event()
-        self.is_replaying = self._has_asked = False
+        self.is_replaying = self._has_asked = self._is_deferring = False
 
     @property
     def is_behind(self) -> bool:
@@ -110,21 +115,29 @@ class Feed:
         is_full = self._waiting_bytes > MAX_WAITING_BYTES
         self._owed, self._reply = 1 if is_full else PULL_MESSAGES, reply
         request = {"batch": self._owed, "expires": int(PULL_S * 1e9), "group": GROUP}
-        request |= {"max_bytes": MAX_WAITING_BYTES, "id": self._pin or ""}
+        request |= {"max_bytes": MAX_WAITING_BYTES, "id": self._pin or NO_PIN * self._is_deferring}
+        self._status = ""
         self._pulled.clear()
         subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._consumer}"
         await self._link.publish(subject, json.dumps(request).encode(), reply=reply)
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._pulled.wait(), PULL_S + RETRY_S)
+            await asyncio.wait_for(self._pulled.wait(), 2 * PULL_S)
         self._has_asked = True
-        if is_full or (self._owed and not self._pin):
-            await asyncio.sleep(RETRY_S / 2)
+        if self._owed > 0 and self._status not in (EXPIRED, NOT_PINNED):  # there is no leader
+            self._is_deferring = not self._pin
+            await asyncio.sleep(RETRY_S)
+        elif self._is_deferring:
+            self._is_deferring = False
+            await asyncio.sleep(DEFERENCE_S)
+        elif is_full:
+            await asyncio.sleep(RETRY_S)
 
     async def _take(self, message: Msg) -> None:
         headers = message.headers or {}
         if not message.reply:  # it is the server's own word on a request
             if message.subject == self._reply:
-                if headers.get("Status") == NOT_PINNED:
+                self._status = headers.get("Status", "")
+                if self._status == NOT_PINNED:
                     self._pin = None
                     self.pinned.clear()
                 self._pulled.set()

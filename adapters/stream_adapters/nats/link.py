@@ -22,9 +22,9 @@ from stream_adapters.nats.settings import ClusterSettings
 from stream_engine.errors import InputError
 from stream_engine.events import Level
 
-ANSWER_S = 3.0
-RETRY_S = 0.5
-PING_S = 2  # a frozen server is left after three of these
+ANSWER_S = 2.0
+RETRY_S = 0.25
+PING_S = 1  # a frozen server is left after three of these
 GOODBYE_S = 2.0
 
 Report: TypeAlias = Callable[[str, str, Level], None]

@@ -75,22 +75,31 @@ class Log:
         name = next(self._ids)
         headers = {PART: part, "Nats-Msg-Id": name}
         headers["Nats-Expected-Last-Subject-Sequence"] = str(self._last)
-        while True:
-            try:
-                self._last = (await self._link.request(self._names.log, payload, headers))["seq"]
-                break
-            except (UnavailableError, RefusalError) as error:
-                self.trouble = str(error)
-            with suppress(UnavailableError, RefusalError):
-                newest, its_headers = await self._newest()
-                if f"{name}\r".encode() in its_headers:  # only the answer was lost
-                    self._last = newest
-                    break
-                if newest > self._last or not newest:
-                    self.trouble = None
-                    raise DeposedError("another process has taken the partition")
-            await asyncio.sleep(RETRY_S)
-        self.trouble = None
+        try:
+            while True:
+                if place := await self._offer(payload, headers, name):
+                    self._last = place
+                    return
+                await asyncio.sleep(RETRY_S)
+        finally:
+            self.trouble = None
+
+    async def _offer(self, payload: bytes, headers: dict[str, str], name: str) -> int | None:
+        """The message's place, or None if it is to be offered again."""
+        try:
+            return int((await self._link.request(self._names.log, payload, headers))["seq"])
+        except UnavailableError as error:
+            self.trouble = str(error)
+            return None
+        except RefusalError as error:
+            self.trouble = str(error)
+        with suppress(UnavailableError, RefusalError):
+            newest, its_headers = await self._newest()
+            if f"{name}\r".encode() in its_headers:  # an earlier offer was taken, unknown to us
+                return newest
+            if newest > self._last or not newest:
+                raise DeposedError("another process has taken the partition")
+        return None
 
     async def _newest(self) -> tuple[int, bytes]:
         try:

@@ -5,9 +5,7 @@ Two streams are made by the first process to arrive:
     PREFIX-packets   the devices' messages, under ROOT.in.PARTITION.WAY.SUBJECT.CHANNEL
     PREFIX-results   each partition's log, under ROOT.log.PARTITION
 
-A packet has two ways in. Every one is caught as it is published, unless the stream is between two
-leaders just then. One at QoS 1 is also taken from the queue in which the server keeps it before
-acknowledging it, which loses none but may pause. `copies` makes one of the two.
+`packets` explains the two ways in.
 """
 
 import asyncio
@@ -34,7 +32,7 @@ from stream_engine.errors import InputError
 OLDEST_SERVER = (2, 14)  # the first that loses nothing of a queue that it takes messages from
 REPLICAS = 3
 GROUP = "owners"
-PIN_S = 4.0  # the server gives a partition to another process after this much silence
+PIN_S = 3.0  # the server gives a partition to another process after this much silence
 CAUGHT, QUEUED, TICK = "caught", "queued", "tick"
 READ_MESSAGES, READ_BYTES = 1000, 4 * 2**20
 READABLE = {"allow_direct": True, "compression": "s2"}
@@ -170,7 +168,7 @@ async def read_through(
             yield [message for message in found if message.seq <= last]
             after = found[-1].seq
         else:  # this server is a little behind the leader
-            await asyncio.sleep(RETRY_S / 5)
+            await asyncio.sleep(RETRY_S / 2)
 
 
 async def _prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mapping[str, str]:

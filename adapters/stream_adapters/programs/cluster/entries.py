@@ -12,7 +12,7 @@ from stream_adapters.programs.live.spool import narrowest
 from stream_adapters.results.records import KIND_OF, KINDS
 from stream_engine.clock.past import Change, Cut, Doubt, Shift
 from stream_engine.events import Chunk, Event
-from stream_engine.service.sieve import Spans
+from stream_engine.ports import Spans
 
 _KINDS = {kind.topic: kind for kind in KINDS}
 _EDITS = {edit.__name__: edit for edit in (Cut, Doubt, Shift)}

@@ -21,6 +21,7 @@ from stream_adapters.nats import streams
 from stream_adapters.nats.feed import Feed
 from stream_adapters.nats.link import RETRY_S, Link, RefusalError, UnavailableError
 from stream_adapters.nats.log import DeposedError, Log
+from stream_adapters.nats.packets import keep_queue_flowing
 from stream_adapters.nats.settings import ClusterSettings
 from stream_adapters.programs.cluster.entries import Entry
 from stream_adapters.programs.cluster.mirror import Bookmark, Mirror
@@ -190,7 +191,11 @@ class Member:
         reading = Reading(self._feed, self._names, options, self.service, left.run_up, left.secured)
         try:
             with suppress(DeposedError):
-                await first_of(term.ended.wait(), reading.run(partial(self._note_places, term)))
+                await first_of(
+                    term.ended.wait(),
+                    reading.run(partial(self._note_places, term)),
+                    keep_queue_flowing(self.link, self._names),
+                )
         except asyncio.CancelledError:
             if not term.ended.is_set():
                 term.last_places = await reading.finish()

@@ -16,8 +16,8 @@ from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.inlog import Entry
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.unpack import MESSAGES_PER_TURN, TIDY_S, Unpacker
-from stream_adapters.nats.copies import Copies
 from stream_adapters.nats.feed import Feed
+from stream_adapters.nats.packets import packet_in
 from stream_adapters.nats.streams import Names
 from stream_engine.ports import Inbox
 from stream_engine.service.relay import TICK_S
@@ -64,8 +64,7 @@ class Reading:
         self._feed, self._inbox, self._gate = feed, inbox, _Gate()
         self._unpacker = Unpacker(cast(Inbox, self._gate), names.prefix, options)
         self._relay = self._unpacker.relay
-        self._copies = Copies(names, run_up)
-        self._resumed = secured
+        self._names, self._place, self._resumed = names, run_up, secured
         self._bytes = 0
         self._ahead: deque[_Milestone] = deque()
         self._secured = deque([_Milestone(run_up, time.monotonic(), 0)])
@@ -78,7 +77,7 @@ class Reading:
     async def finish(self) -> dict[str, int]:
         """Hand on all that was read. Gives the places to leave once the service has closed."""
         await self._relay.finish()
-        return self._places(self._copies.through)
+        return self._places(self._place)
 
     def _places(self, secured: int) -> dict[str, int]:
         return {"run_up": self._secured[0].place, "secured": max(secured, self._resumed)}
@@ -88,8 +87,8 @@ class Reading:
         async for message in self._feed.following(self._secured[0].place):
             if message.seq > self._resumed:
                 self._gate.inbox = self._inbox
-            self._bytes += len(message.payload)
-            for packet in self._copies.sift(message):
+            self._place, self._bytes = message.seq, self._bytes + len(message.payload)
+            if packet := packet_in(message, self._names):
                 self._unpacker.take(Entry(*packet), time.monotonic())
             await self._relay.deliver()
             if (count := count + 1) % MESSAGES_PER_TURN == 0:
@@ -113,7 +112,7 @@ class Reading:
 
     def _advance(self, now: float) -> None:
         ahead, secured, held_since = self._ahead, self._secured, self._relay.held_since
-        ahead.append(_Milestone(self._copies.through, now, self._bytes))
+        ahead.append(_Milestone(self._place, now, self._bytes))
         for milestone in ahead:
             if held_since > milestone.read_at:
                 milestone.passed_at = min(milestone.passed_at, now)

@@ -63,6 +63,8 @@ class ClusterSink(Publisher):
             await asyncio.sleep(RETRY_S)
 
     async def _publish(self, term: Term, message: Message) -> bool:
+        if " " in message.topic:  # the server has no such topics, but an older store may
+            return False
         async with self._confirming:  # it lets messages through in the order of their coming
             await self._member.confirm(term)
         await bridge.publish(self._member.link, *message)

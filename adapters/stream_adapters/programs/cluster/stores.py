@@ -18,8 +18,7 @@ from stream_adapters.results.store import Store
 from stream_engine.clock.past import Change
 from stream_engine.errors import InputError
 from stream_engine.events import Event
-from stream_engine.ports import Letter
-from stream_engine.service.sieve import Spans
+from stream_engine.ports import Letter, Spans
 from stream_engine.settings import Settings
 
 POSITION = "position"  # in a spool's state, that of the last entry which changed it
