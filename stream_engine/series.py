@@ -128,9 +128,8 @@ class Series:
     def phases_known(self, after: float, until: float) -> tuple[Floats, Codes]:
         """The phase changes of a stretch and the one before it, as they were known at its end."""
         t, phase = self.phases.between(after, until, before=1)
-        if len(t) and phase[-1] == APNOEA and t[-1] + APNOEA_S > until:
-            return t[:-1], phase[:-1]
-        return t, phase
+        known = slice(*known_changes(t, phase, after, until))
+        return t[known], phase[known]
 
     def derived_rate(self, after: float, until: float) -> float:
         """Breaths a minute by the ECG's shape; NaN unless it showed breathing most of the time."""
@@ -153,6 +152,15 @@ class Series:
         if channel == "ecg":  # which every analysis reads
             self.derived_rates.forget(until - SHOWN_OVER_S)
             self._guesses = [guess for guess in self._guesses if guess[1] > until]
+
+
+@kernel
+def known_changes(t: Floats, phase: Codes, after: float, until: float) -> tuple[int, int]:
+    """Where `Series.phases_known` begins and stops among some changes."""
+    first, stop = np.searchsorted(t, after, "right"), np.searchsorted(t, until, "right")
+    if stop and phase[stop - 1] == APNOEA and t[stop - 1] + APNOEA_S > until:
+        stop -= 1
+    return max(int(first) - 1, 0), int(stop)
 
 
 @kernel

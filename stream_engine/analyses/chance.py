@@ -13,20 +13,26 @@ Fewer rows mean more bias, so each phase gets its own levels. Each question has 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.common import reported, rounded
+from stream_engine.analyses.common import round_significant
 from stream_engine.analyses.later import Later
-from stream_engine.analyses.phase_fits import ANY_PHASE, FITTED_PHASES, PhaseFit
+from stream_engine.analyses.phase_fits import (
+    ANY_PHASE,
+    BANDS,
+    FITTED_PHASES,
+    RESOLVED_ORDER,
+    Fitter,
+    PhaseFit,
+)
 from stream_engine.analyses.survey import Survey
 from stream_engine.analyses.window import Window
-from stream_engine.arrays import Flags, Floats, Ints
+from stream_engine.arrays import Flags, Floats
 from stream_engine.models.closed_loop import phase_rows
-from stream_engine.models.coupling import BACKWARD, COHERENCE
+from stream_engine.models.coupling import BACKWARD, COHERENCE, COHERENCES
 from stream_engine.models.hearts import on_grid, surrogate_intervals
 from stream_engine.models.least_squares import whole_rows
 from stream_engine.models.response import REACH
@@ -38,7 +44,7 @@ from stream_engine.models.surrogates import (
     threshold,
 )
 from stream_engine.settings import Settings
-from stream_engine.signals.stage import EXP, GRID_HZ, INS
+from stream_engine.signals.stage import GRID_HZ
 
 LEAST_SHIFT_S = 30.0  # beyond the reach of any reflex
 # The noise of the hearts that test a regular breath is fitted with the breathing line taken out. So
@@ -53,40 +59,32 @@ SPARE_S = 2.0  # a surrogate heart beats this long before and after the window
 class Fitted(NamedTuple):
     """A window with everything that was fitted to it."""
 
-    t: float
     window: Window
     fits: list[PhaseFit]
     survey: Survey
-    table: Floats
-    edges: Ints
+    fitter: Fitter
 
 
-@dataclass(frozen=True)
-class PhaseLevels:
-    thresholds: list[float | None]
-    """Of the plain and the two causal coherences, each in every band."""
-    mean: Floats
+class Levels(NamedTuple):
+    """NaN where there is no test. The first three have an axis for the `FITTED_PHASES`."""
+
+    phases: Floats
+    """Thresholds of the plain and the two causal coherences, each in every band."""
+    means: Floats
     """Of the coherence in LF and HF."""
-    tested: list[float]
+    tested: Floats
     """`rr_to_resp` in the window that the test was made on."""
-
-    def thresholds_for(self, coherences: list[float | None]) -> list[float | None]:
-        """Most of `rr_to_resp` is an echo of the forward arm, and so is its level. As the window
-        slides the two rise together, so a rise since the test raises the level in proportion."""
-        pairs = zip(coherences, self.thresholds, strict=False)
-        levels = [None if value is None else level for value, level in pairs]
-        for i, then in enumerate(self.tested, BACKWARD * len(self.tested)):
-            now, level = coherences[i], levels[i]
-            if now is not None and level is not None and now > then:
-                levels[i] = rounded(level * now / then) if level * now < then else 1.0
-        return levels
+    difference: Floats
+    resolved: Floats
 
 
-@dataclass(frozen=True)
-class Levels:
-    phases: dict[int, PhaseLevels]
-    difference_thresholds: list[float | None]
-    resolved_thresholds: list[float | None]
+UNTESTED = Levels(
+    phases=np.full((len(FITTED_PHASES), COHERENCES, BANDS), np.nan),
+    means=np.full((len(FITTED_PHASES), 2), np.nan),
+    tested=np.full((len(FITTED_PHASES), BANDS), np.nan),
+    difference=np.full(2, np.nan),
+    resolved=np.full(BANDS, np.nan),
+)
 
 
 class Part(NamedTuple):
@@ -103,12 +101,12 @@ def chance_levels(settings: Settings, fitted: Fitted) -> Levels:
     return levels_from(surrogates.phase_levels(), [surrogates.part(slice(None))], surrogates.level)
 
 
-def levels_from(phases: dict[int, PhaseLevels], parts: Sequence[Part], level: float) -> Levels:
+def levels_from(phases: Levels, parts: Sequence[Part], level: float) -> Levels:
     resolved, differences = map(np.concatenate, zip(*parts, strict=True))
-    if INS in phases and EXP in phases:
-        differences -= phases[INS].mean - phases[EXP].mean
-    return Levels(
-        phases, reported(threshold(np.abs(differences))), reported(threshold(resolved, level))
+    _, ins, exp = phases.means
+    return phases._replace(
+        difference=round_significant(threshold(np.abs(differences - (ins - exp)))),
+        resolved=round_significant(threshold(resolved, level)),
     )
 
 
@@ -120,42 +118,46 @@ class Surrogates:
         """Of the tests against no coupling at all."""
         self._settings, self._fitted = settings, fitted
         self._signals = fitted.window.signals
+        self._bands = fitted.fitter.table(fitted.window.outline.breath_rate), fitted.fitter.edges
         present: Flags = self._signals.usable[0] | self._signals.usable[1]
         self._kept: Flags | slice = present if present.mean() < LEAST_PRESENT else slice(None)
         length, least = len(present[self._kept]), round(LEAST_SHIFT_S * GRID_HZ)
         self._shifts = circular_shifts(length, least, settings.surrogates, settings.seed)
         self._unmoved = Later(partial(_hearts, settings, fitted.window, driven=False))
 
-    def phase_levels(self) -> dict[int, PhaseLevels]:
-        _, window, fits, survey, table, edges = self._fitted
+    def phase_levels(self) -> Levels:
+        """All but the levels that come in parts."""
+        window, fits, survey, _ = self._fitted
         rolling, flow = self._settings.rolling, self._signals.flow
         bands = enumerate((rolling.lf_hz, rolling.hf_hz)) if survey.regular else ()
-        spilled = [i for i, (low, high) in bands if not low <= window.breath_rate / 60 <= high]
+        rate_hz = window.outline.breath_rate / 60
+        spilled = [i for i, (low, high) in bands if not low <= rate_hz <= high]
         # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
-        lags = bool(window.timing.reasons)
+        lags = bool(window.outline.timing.reasons)
         one_armed = None if lags and not spilled else _hearts(self._settings, window, driven=True)
-        phases = {}
+        levels = Levels(*(untested.copy() for untested in UNTESTED))
         for fit in fits:
-            flow_rows, rr_rows, mask_rows = self._row_factors(fit)
+            flow_rows, rr_rows, mask_rows = self._row_factors(fit.phase, fit.order)
             chance = self._uncoupled(flow, fit.order, flow_rows & mask_rows, rr_rows, slice(None))
-            mean = chance[:, COHERENCE, :2].mean(axis=0)
-            level = threshold(chance[:, : BACKWARD + 1], self.level)
+            k = FITTED_PHASES.index(fit.phase)
+            levels.means[k] = chance[:, COHERENCE, :2].mean(axis=0)
+            level = threshold(chance, self.level)
             level[BACKWARD] = np.nan
             if one_armed is not None:
                 rows = flow_rows & mask_rows & rr_rows
-                chance = band_means_of_each(flow, one_armed, rows, fit.order, table, edges)
-                answering = threshold(chance[:, : BACKWARD + 1])
+                chance = band_means_of_each(flow, one_armed, rows, fit.order, *self._bands)
+                answering = threshold(chance)
                 level[:, spilled] = np.maximum(level, answering)[:, spilled]
                 level[BACKWARD] = np.nan if lags else answering[BACKWARD]
-            tested = fit.coherences[BACKWARD].tolist()
-            phases[fit.phase] = PhaseLevels(reported(level), mean, tested)
-        return phases
+            levels.phases[k].flat = round_significant(level.ravel())
+            levels.tested[k] = fit.coherences[BACKWARD]
+        return levels
 
     def part(self, share: slice) -> Part:
-        _, window, fits, survey, _, _ = self._fitted
-        flow_rows, rr_rows, _ = self._row_factors(survey.resolved)
-        flow, order = window.quiet_signals.flow, survey.resolved.order
-        resolved = self._uncoupled(flow, order, flow_rows, rr_rows, share)[:, COHERENCE]
+        window, fits, survey, _ = self._fitted
+        flow_rows, rr_rows, _ = self._row_factors(ANY_PHASE, RESOLVED_ORDER)
+        flow = window.quiet_signals.flow
+        resolved = self._uncoupled(flow, RESOLVED_ORDER, flow_rows, rr_rows, share)[:, COHERENCE]
         if len(fits) < len(FITTED_PHASES) or survey.regular:
             return Part(resolved, np.full((len(resolved), 2), np.nan))
         ins, exp = (self._with_mask_shifted(fit, share)[:, COHERENCE, :2] for fit in fits[1:])
@@ -164,13 +166,13 @@ class Surrogates:
     def _uncoupled(
         self, flow: Floats, order: int, fixed_rows: Flags, rr_rows: Flags, share: slice
     ) -> Floats:
-        model = order, self._fitted.table, self._fitted.edges
+        model = order, *self._bands
         if self._fitted.survey.regular and (hearts := self._unmoved.result()) is not None:
             return band_means_of_each(flow, hearts[share], fixed_rows & rr_rows, *model)
         return self._shifted(flow, order, fixed_rows, rr_rows, share, move_rr=True)
 
     def _with_mask_shifted(self, fit: PhaseFit, share: slice) -> Floats:
-        flow_rows, rr_rows, mask_rows = self._row_factors(fit)
+        flow_rows, rr_rows, mask_rows = self._row_factors(fit.phase, fit.order)
         flow, both = self._signals.flow, flow_rows & rr_rows
         return self._shifted(flow, fit.order, both, mask_rows, share, move_rr=False)
 
@@ -178,17 +180,17 @@ class Surrogates:
         self, flow: Floats, order: int, fixed: Flags, moving: Flags, share: slice, *, move_rr: bool
     ) -> Floats:
         """No row spans what is left out, since the rows were found before that."""
-        kept, model = self._kept, (order, self._fitted.table, self._fitted.edges)
+        kept, model = self._kept, (order, *self._bands)
         series = flow[kept], self._signals.rr_ms[kept], fixed[kept], moving[kept]
         return shifted_band_means(*series, self._shifts[share], move_rr, *model)
 
-    def _row_factors(self, fit: PhaseFit) -> tuple[Flags, Flags, Flags]:
+    def _row_factors(self, phase: int, order: int) -> tuple[Flags, Flags, Flags]:
         """The rows that flow, RR and the phase mask each allow."""
-        in_phase = (self._signals.phase == fit.phase) | (fit.phase == ANY_PHASE)
+        in_phase = (self._signals.phase == phase) | (phase == ANY_PHASE)
         return (
-            whole_rows(self._signals.usable[0], fit.order),
-            whole_rows(self._signals.usable[1], fit.order),
-            phase_rows(in_phase, fit.order, self._settings.rolling.estimator),
+            whole_rows(self._signals.usable[0], order),
+            whole_rows(self._signals.usable[1], order),
+            phase_rows(in_phase, order, self._settings.rolling.estimator),
         )
 
 
@@ -196,7 +198,7 @@ def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | Non
     """Surrogate RR series like the window's own, or None if it has no fitted response."""
     if (response := window.response.result()) is None:
         return None
-    beats = math.ceil(1000 * (window.length_s + 2 * SPARE_S) / response.mean_ms)
+    beats = math.ceil(1000 * (window.outline.length_s + 2 * SPARE_S) / response.mean_ms)
     first, shape = REACH - SPARE_S * GRID_HZ, (settings.surrogates, beats)
     rr_ms = surrogate_intervals(response, first, GRID_HZ, shape, settings.seed, driven=driven)
     corner = settings.rolling.highpass_hz / GRID_HZ

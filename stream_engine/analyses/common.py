@@ -88,9 +88,13 @@ class Breaths(NamedTuple):
 
 
 def breaths_of(series: Series, after: float, until: float, kind: RespKind) -> Breaths:
+    if kind == "ecg":
+        return derived_breaths(series, after, until)
+    return Breaths(*count_breaths(*series.phases_known(after, until)))
+
+
+def derived_breaths(series: Series, after: float, until: float) -> Breaths:
     """Derived breathing has a rate, where the ECG shows one, but no phases."""
-    if kind != "ecg":
-        return Breaths(*count_breaths(*series.phases_known(after, until)))
     rate = series.derived_rate(after, until)
     number = 0 if math.isnan(rate) else max(FEWEST_BREATHS, round(rate * (until - after) / 60))
     return Breaths(number, rate, math.nan, math.nan)

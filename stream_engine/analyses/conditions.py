@@ -17,18 +17,19 @@ import numpy as np
 
 from stream_engine.analyses.baroreflex import BaroreflexAnalysis
 from stream_engine.analyses.chance import Fitted, chance_levels
-from stream_engine.analyses.common import Doubts, reported
+from stream_engine.analyses.common import Doubts, reported, rounded
 from stream_engine.analyses.epochs import EpochAnalysis
 from stream_engine.analyses.flow import BLOCK_S
 from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.hourly import band_values
 from stream_engine.analyses.joined import NOTABLE_SHARE, join
-from stream_engine.analyses.phase_fits import Bands, PhaseFit, fit_phases
+from stream_engine.analyses.phase_fits import FITTED_PHASES, Fitter, PhaseFit
 from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.analyses.recall import Recall, recalled
+from stream_engine.analyses.screening import WHOLE_PIECE
 from stream_engine.analyses.survey import Survey, asymmetry_of, survey
-from stream_engine.analyses.window import WHOLE_PIECE, Window, cut_stretch
-from stream_engine.analyses.window_row import row_fields
+from stream_engine.analyses.window import Window, cut_windows
+from stream_engine.analyses.window_rows import PHASES, Row, window_rows
 from stream_engine.events import (
     CURVE_HZ,
     Baroreflex,
@@ -42,6 +43,7 @@ from stream_engine.events import (
     Mark,
     Notice,
     PhaseResult,
+    Rolling,
     Systole,
 )
 from stream_engine.findings import SENSOR_WARNINGS
@@ -72,7 +74,8 @@ def conclude(
     pieces = _pieces(without((0.0, duration_s), merged([*timetable.bad, *absent])))
     if pieces:
         window = join(_windows(recall, pieces, settings))
-        yield from _phase_curves("", window, _fit(window, settings)[0])
+        fits = Fitter(settings.rolling).fit_phases([window.outline], window.signals)
+        yield from _phase_curves("", window, fits.of(0))
         if _has_pulses(recall, pieces):
             yield from _mean_curves("", _blocks(recall, pieces, settings, [_BAROREFLEX]))
     conditions = timetable.conditions(duration_s, absent)
@@ -109,18 +112,11 @@ def _condition(
         row |= {"asymmetry_status": "withheld", "asymmetry_reasons": "too_short"}
         row |= {"window_s": 0.0, "estimator": settings.rolling.estimator}
     else:
-        windows = _windows(recall, pieces, settings)
-        window = join(windows)._replace(polarity_doubted=sensor_doubted)
-        window.doubts.add("too_short", caution=window.length_s < settings.rolling.warmup_s)
-        fits, table, edges = _fit(window, settings)
-        found = levels = None
-        if solved := [fit for fit in fits if fit.solved]:
-            found = _pooled(survey(0.0, window, fits[0].rows, table, edges), windows, settings)
-            if settings.surrogates:
-                fitted = Fitted(0.0, window, solved, found, table, edges)
-                levels = chance_levels(settings, fitted)
-        row |= row_fields(settings.rolling, window, fits, found, levels)
-        yield from _phase_curves(label, window, fits)
+        fitted, curves = _fitted(
+            label, _windows(recall, pieces, settings), settings, sensor_doubted
+        )
+        row = vars(fitted) | row
+        yield from curves
     blocks = _blocks(recall, stretches, settings, [EpochAnalysis, GrangerAnalysis, _BAROREFLEX])
     epochs, verdict = _usable(blocks[Epoch])
     lacking_pulses = "too_short" if _has_pulses(recall, stretches) else "no_pressure"
@@ -131,6 +127,23 @@ def _condition(
         baroreflex=_mean_block(Baroreflex, blocks[Baroreflex], lacking_pulses),
     )
     yield from _mean_curves(label, blocks)
+
+
+def _fitted(
+    label: str, pieces: Sequence[Window], settings: Settings, sensor_doubted: bool
+) -> tuple[Rolling, Iterator[Curve]]:
+    window, fitter = join(pieces, polarity_doubted=sensor_doubted), Fitter(settings.rolling)
+    outline = window.outline
+    outline.doubts.add("too_short", caution=outline.length_s < settings.rolling.warmup_s)
+    fits = fitter.fit_phases([outline], window.signals)
+    found = levels = None
+    if solved := fits.of(0):
+        found = _pooled(survey(window, fits.rows.item(0), fitter), pieces, settings)
+        outline.doubts.add("regular_breathing", caution=found.regular)
+        if settings.surrogates:
+            levels = chance_levels(settings, Fitted(window, solved, found, fitter))
+    (row,) = window_rows(settings.rolling, [Row(outline, found, label)], fits, [levels]).events()
+    return row, _phase_curves(label, window, solved)
 
 
 def _has_pulses(recall: Recall, stretches: Sequence[Stretch]) -> bool:
@@ -156,23 +169,18 @@ def _pieces(stretches: Sequence[Stretch]) -> list[Stretch]:
 
 def _windows(recall: Recall, pieces: Sequence[Stretch], settings: Settings) -> list[Window]:
     return [
-        cut_stretch(recalled(recall, *piece), *piece, settings, WHOLE_PIECE) for piece in pieces
+        cut_windows(recalled(recall, start, end), [end], end - start, settings, WHOLE_PIECE)[0]
+        for start, end in pieces
     ]
-
-
-def _fit(window: Window, settings: Settings) -> tuple[list[PhaseFit], Any, Any]:
-    bands = Bands(settings.rolling)
-    table = bands.table(window.breath_rate)
-    return fit_phases(window, settings.rolling, table, bands.edges), table, bands.edges
 
 
 def _pooled(found: Survey, pieces: Sequence[Window], settings: Settings) -> Survey:
     """A long condition's asymmetry comes from its parts, whose scatter then sets the error."""
     parts: list[list[Window]] = [[]]
     for piece in pieces:
-        if sum(window.length_s for window in parts[-1]) >= settings.rolling.window_s:
+        if sum(window.outline.length_s for window in parts[-1]) >= settings.rolling.window_s:
             parts.append([])
-        parts[-1] += [piece] * (not piece.doubts.withheld)
+        parts[-1] += [piece] * (not piece.outline.doubts.withheld)
     if len(parts) < 2 or found.asymmetry_doubts.withheld:
         return found
     results = (asymmetry_of(join(part), found.regular) for part in parts if part)
@@ -186,12 +194,12 @@ def _pooled(found: Survey, pieces: Sequence[Window], settings: Settings) -> Surv
 
 
 def _phase_curves(label: str, window: Window, fits: Sequence[PhaseFit]) -> Iterator[Curve]:
-    measures = MEASURES[:1] if window.timing.withheld else MEASURES
-    for phase, fit in zip(("all", "ins", "exp"), fits, strict=True):
-        if fit.solved:
-            spectra = coupling_spectra(fit.coefficients, fit.residuals, _CURVE_TABLE)
-            for name, values in zip(measures, spectra, strict=False):
-                yield Curve(0.0, label, f"{phase}_{name}", tuple(reported(values)))
+    measures = MEASURES[:1] if window.outline.timing.withheld else MEASURES
+    for fit in fits:
+        phase = PHASES[FITTED_PHASES.index(fit.phase)]
+        spectra = coupling_spectra(fit.coefficients, fit.residuals, _CURVE_TABLE, True)
+        for name, values in zip(measures, spectra, strict=False):
+            yield Curve(0.0, label, f"{phase}_{name}", tuple(reported(values)))
 
 
 def _blocks(
@@ -226,7 +234,7 @@ def _mean_block(kind: Any, blocks: Sequence[Any], lacking: str) -> Any:
     for entry in fields(kind):
         values = [value for block in usable if (value := getattr(block, entry.name)) is not None]
         if values and isinstance(values[0], float):
-            means[entry.name] = float(f"{fmean(values):.7g}")
+            means[entry.name] = rounded(fmean(values))
         elif values and entry.name.endswith("_significant"):
             measure = entry.name.removesuffix("_significant")
             means[entry.name] = means[measure] > means[f"{measure}_threshold"]

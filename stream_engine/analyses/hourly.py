@@ -18,11 +18,11 @@ from stream_engine.analyses.blocks import DELAY_S, POLL_S
 from stream_engine.analyses.common import Doubts, exceeding, reported
 from stream_engine.analyses.later import NO_WORKERS, Workers
 from stream_engine.analyses.periods import BANDS, HOUR_S, INHERITED, LOW_COVERAGE, period_means
-from stream_engine.analyses.window_means import WindowMeans
+from stream_engine.analyses.window_means import WindowMeans, briefs
 from stream_engine.events import Channel, Epoch, Event, Hourly, Rolling
 from stream_engine.series import Series
 from stream_engine.settings import Settings
-from stream_engine.table import Result
+from stream_engine.table import Result, Table
 
 DAY_S = 24 * HOUR_S
 CLOSING_S = DELAY_S + POLL_S  # by then, every epoch that ended in the hour has been reported
@@ -94,7 +94,7 @@ class HourlyAnalysis:
                 self._index = self._index_of(event.t + SLIVER_S) + (not event.partial)
                 if not event.partial:
                     self._last_day.append(event)
-        self._gather(events)
+        self._gather([*events, Table.of(Rolling, (e for e in events if isinstance(e, Rolling)))])
         if self._index is None and self._open:
             self._index = min(self._open)
 
@@ -108,16 +108,18 @@ class HourlyAnalysis:
         """The hour that holds the moment just before `t`."""
         return math.ceil((t - self._origin) / HOUR_S) - 1
 
-    def _gather(self, events: Sequence[Result]) -> None:
-        for event in events:
-            if isinstance(event, Rolling | Epoch):
-                index = self._index_of(event.t)
-                if self._index is not None and index < self._index:
-                    continue
-                if isinstance(event, Rolling):
-                    self._open[index].windows.add(event)
-                else:
-                    self._open[index].epochs.append(event)
+    def _gather(self, results: Sequence[Result]) -> None:
+        for result in results:
+            if isinstance(result, Epoch) and (hour := self._open_at(result.t)):
+                hour.epochs.append(result)
+            elif isinstance(result, Table) and result.event_type is Rolling:
+                for window in briefs(result):
+                    if hour := self._open_at(window.asymmetry.end):
+                        hour.windows.add(window)
+
+    def _open_at(self, t: float) -> _Hour | None:
+        index = self._index_of(t)
+        return self._open[index] if self._index is None or index >= self._index else None
 
     def _close(self, index: int, *, partial: bool) -> list[Event]:
         t, hour = self._start_of(index), self._open.pop(index, None) or _Hour()

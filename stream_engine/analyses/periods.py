@@ -1,6 +1,6 @@
 """Night, day and overall means of hourly rows (Niccolai et al.)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -12,6 +12,11 @@ RESOLVED = ("resolved_coherence_lf", "resolved_coherence_hf")
 INHERITED = ("derived_respiration", "alignment_unknown")  # cautions that no averaging removes
 LOW_COVERAGE = 0.5
 HOUR_S = 3600.0
+
+
+def commonest_order(counts: Mapping[int, int]) -> int:
+    """The one whose windows are averaged, from so many of each. A tie goes to the higher."""
+    return max(counts, key=lambda order: (counts[order], order))
 
 
 def period_means(hours: Sequence[Hourly]) -> DayNight:

@@ -12,12 +12,15 @@ Tests and turns fall on fixed multiples of the interval, so a monitor that start
 the same levels as an old one.
 """
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 from stream_engine.analyses.chance import Fitted, Levels, Part, Surrogates, levels_from
 from stream_engine.analyses.later import Later
+from stream_engine.analyses.screening import Outline
 from stream_engine.analyses.survey import drifted
 from stream_engine.settings import Settings
 
@@ -43,10 +46,12 @@ class Basis(NamedTuple):
     rows: dict[int, int]
 
     @classmethod
-    def of(cls, fitted: Fitted) -> Self:
-        orders = {fit.phase: fit.order for fit in fitted.fits}
-        rows = {fit.phase: fit.rows for fit in fitted.fits}
-        return cls(fitted.t, fitted.window.breath_rate, fitted.survey.regular, orders, rows)
+    def of(
+        cls, outline: Outline, regular: bool, orders: list[int], rows: list[int], solved: list[bool]
+    ) -> Self:
+        """From the fits of each phase, of which those that were solved count."""
+        counts = (dict(compress(enumerate(values), solved)) for values in (orders, rows))
+        return cls(outline.t, outline.breath_rate, regular, *counts)
 
     def covers(self, now: "Basis") -> bool:
         """Whether its levels can be used at all."""
@@ -85,27 +90,27 @@ class ChanceLevels:
         )
         self._parts: dict[int, tuple[Basis, Later[Part]]] = {}
 
-    def test_for(self, fitted: Fitted) -> Test:
-        """The test whose levels hold for this window's fits."""
-        now, test = Basis.of(fitted), self._test
+    def test_for(self, now: Basis, fitted: Callable[[], Fitted]) -> Test:
+        """The test whose levels hold for a window. Its fits are asked for if it needs a new one."""
+        test = self._test
         interval_s = self._settings.rolling.refresh_s * self.refresh_factor
         covered = test is not None and test.basis.covers(now)
         if self._next is not None and (now.t >= self._next.basis.t + self.lead_s or not covered):
             test, covered, self._next = self._next, self._next.basis.covers(now), None
         newest = self._next or test
         if not (test and newest and covered) or now.t - newest.basis.t >= interval_s + self.lead_s:
-            test, self._next = self._set_up(fitted), None
+            test, self._next = self._set_up(now, fitted()), None
         elif self._is_due(test, now, interval_s):
             if self._next is not None and self._next.basis.covers(now):
                 test = self._next
-            fresh = self._set_up(fitted)
+            fresh = self._set_up(now, fitted())
             test, self._next = (test, fresh) if self.lead_s else (fresh, None)
         self._test = test
         return test
 
-    def prepare(self, fitted: Fitted) -> None:
+    def prepare(self, now: Basis, fitted: Fitted) -> None:
         """Set up the first test, on a window that is not reported."""
-        self._next = self._set_up(fitted)
+        self._next = self._set_up(now, fitted)
 
     def is_stale(self, test: Test, t: float) -> bool:
         """Whether shedding load has kept the levels past their usual age."""
@@ -127,8 +132,8 @@ class ChanceLevels:
             return True
         return self._next is None and not test.basis.describes(now)
 
-    def _set_up(self, fitted: Fitted) -> Test:
-        now, surrogates = Basis.of(fitted), Surrogates(self._settings, fitted)
+    def _set_up(self, now: Basis, fitted: Fitted) -> Test:
+        surrogates = Surrogates(self._settings, fitted)
         phases = Later(surrogates.phase_levels, self._executor)
         for turn in range(self._turns):
             if not self._keeps(turn, now):

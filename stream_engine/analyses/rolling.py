@@ -2,19 +2,20 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_engine.analyses.chance import Fitted
-from stream_engine.analyses.later import NO_WORKERS, Workers
-from stream_engine.analyses.phase_fits import Bands, PhaseFit, fit_phases
-from stream_engine.analyses.renewal import ChanceLevels, Test, falls_due
+from stream_engine.analyses.later import NO_WORKERS, Later, Workers
+from stream_engine.analyses.phase_fits import Fits, Fitter, PhaseFit
+from stream_engine.analyses.renewal import Basis, ChanceLevels, Test, falls_due
+from stream_engine.analyses.screening import STALE_S, START_UP_S, Demands, Outline
 from stream_engine.analyses.survey import Survey, survey
-from stream_engine.analyses.window import START_UP_S, Window, cut_window
-from stream_engine.analyses.window_row import row_fields
-from stream_engine.arrays import Floats
+from stream_engine.analyses.window import Window, cut_windows
+from stream_engine.analyses.window_rows import Row, window_rows
 from stream_engine.events import (
     SPECTRUM_POINTS,
     SPECTRUM_STEP_HZ,
@@ -36,18 +37,20 @@ from stream_engine.table import Result
 
 HISTORY_MARGIN_S = 10.0
 END_TOLERANCE_S = 1e-3
+BATCH_S = 64 * 300.0  # the lengths of the windows cut in one call, which then stay in the cache
 SPECTRUM_TABLE = lag_table(np.arange(SPECTRUM_POINTS) * SPECTRUM_STEP_HZ / GRID_HZ, MAX_ORDER)
 
 
 class _Measured(NamedTuple):
-    """A window that lacks only the outcome of its test."""
+    """Windows that lack only the outcomes of their tests."""
 
-    t: float
-    condition: str | None
-    window: Window
-    fits: list[PhaseFit]
-    survey: Survey | None
-    test: Test | None
+    rows: list[Row]
+    fits: Fits
+    tests: list[Test | None]
+
+    @property
+    def t(self) -> float:
+        return self.rows[0].outline.t
 
 
 class RollingAnalysis:
@@ -66,9 +69,10 @@ class RollingAnalysis:
         self._spectra = spectra
         self._hold_s = workers.hold_s
         self._held: deque[_Measured] = deque()
-        self._bands = Bands(settings.rolling)
+        self._fitter = Fitter(settings.rolling)
         hop_s = float(self._settings.hop_s)
         warmup_s = min(self._settings.warmup_s, self._settings.window_s)
+        self._demands = Demands(self._settings.window_s, warmup_s, STALE_S)
         self._first = math.ceil(warmup_s / hop_s) * hop_s
         self.ready_at = self._first
         """When the first value is expected, at the start or after a long gap."""
@@ -83,19 +87,19 @@ class RollingAnalysis:
     def keep_from(self) -> float:
         return self._next_t - self._settings.window_s - HISTORY_MARGIN_S
 
-    def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
-        events: list[Event] = []
+    def advance(self, until: float, earlier: Sequence[Result]) -> list[Result]:
+        results: list[Result] = []
         hop_s = self._settings.hop_s
         end = min(until, self._series.newest + END_TOLERANCE_S)
         while self._next_t <= end:
-            signal_at = self._series.next_signal(self._next_t - self._settings.window_s, self.needs)
-            if signal_at < self._next_t:
-                self._measure(self._next_t)
-                events += self._release(self._next_t)
-                self._next_t += hop_s
+            if ends := self._next_ends(end):
+                self._measure(ends)
+                results += self._release(ends[-1])
+                self._next_t = ends[-1] + hop_s
             else:  # nothing at all arrived for this window: go on where something did
+                signal_at = self._signal_for(self._next_t)
                 self._next_t = (math.floor(min(signal_at, end) / hop_s) + 1) * hop_s
-        return events + self._release(until)
+        return results + self._release(until)
 
     def restore(self, events: Sequence[Event]) -> None:
         hop_s = self._settings.hop_s
@@ -107,53 +111,84 @@ class RollingAnalysis:
     def work_ahead(self) -> bool:
         return self.chance.work_ahead()
 
-    def _measure(self, t: float) -> None:
-        window = cut_window(self._series, t, self._everything)
-        if "warming_up" in window.doubts.reasons and window.doubts.withheld:
-            self.ready_at = max(window.ready_at, self._first)
-        elif t >= self._first:
-            self.ready_at = min(self.ready_at, t)
-        table, edges = self._bands.table(window.breath_rate), self._bands.edges
-        fits = fit_phases(window, self._settings, table, edges)
-        solved = [fit for fit in fits if fit.solved]
-        found = test = None
-        if solved:
-            found = self._surveyed(t, window, fits[0].rows, table)
-            fitted = Fitted(t, window, solved, found, table, edges)
-            if t < self._first:
-                self.chance.prepare(fitted)
-            elif self._tested:
-                test = self.chance.test_for(fitted)
-                window.doubts.add("stale_threshold", caution=self.chance.is_stale(test, t))
-        if t < self._first:
+    def _signal_for(self, t: float) -> float:
+        return self._series.next_signal(t - self._settings.window_s, self.needs)
+
+    def _next_ends(self, until: float) -> list[float]:
+        """Of the next windows that have some signal, as many as can be cut together."""
+        window_s, hop_s, t = self._settings.window_s, self._settings.hop_s, self._next_t
+        most = max(1, BATCH_S // max(window_s, hop_s)) if t >= window_s else 1
+        ends: list[float] = []
+        while len(ends) < most and t <= until and self._signal_for(t) < t:
+            ends.append(t)
+            t += hop_s
+        return ends
+
+    def _measure(self, ends: list[float]) -> None:
+        length_s = min(ends[0], float(self._settings.window_s))
+        windows = cut_windows(self._series, ends, length_s, self._everything, self._demands)
+        fits = self._fitter.fit_phases(windows.outlines, windows.signals)
+        measured = _Measured([], fits, [])
+        counts = zip(fits.orders.tolist(), fits.rows.tolist(), fits.solved.tolist(), strict=True)
+        for index, (orders, rows, solved) in enumerate(counts):
+            outline = windows.outlines[index]
+            self._follow_warm_up(outline)
+            found = test = None
+            if any(solved):
+                window = Later(partial(windows.__getitem__, index))
+                found = self._surveyed(outline, rows[0], window)
+                if self._tested:
+                    basis = Basis.of(outline, found.regular, orders, rows, solved)
+                    test = self._test(outline, basis, partial(self._fitted, window, fits, index))
+                outline.doubts.add("regular_breathing", caution=found.regular)
+            condition = self.timetable.condition_of(outline.t - length_s, outline.t)
+            measured.rows.append(Row(outline, found, condition))
+            measured.tests.append(test)
+        if measured.t < self._first:
             self._survey = None  # so that no value depends on whether there are tests
         else:
-            condition = self.timetable.condition_of(t - window.length_s, t)
-            self._held.append(_Measured(t, condition, window, fits, found, test))
+            self._held.append(measured)
 
-    def _release(self, until: float) -> list[Event]:
-        events: list[Event] = []
-        while self._held and self._held[0].t + self._hold_s <= until:
-            t, condition, window, fits, found, test = self._held.popleft()
-            levels = test.levels.result() if test else None
-            fields = row_fields(self._settings, window, fits, found, levels)
-            events.append(Rolling(t=t, condition=condition, **fields))
-            if self._spectra:
-                events += (_spectrum(t, fit) for fit in fits if fit.solved)
-        return events
+    def _follow_warm_up(self, outline: Outline) -> None:
+        if "warming_up" in outline.doubts.reasons and outline.doubts.withheld:
+            self.ready_at = max(outline.ready_at, self._first)
+        elif outline.t >= self._first:
+            self.ready_at = min(self.ready_at, outline.t)
 
-    def _surveyed(self, t: float, window: Window, rows: int, table: Floats) -> Survey:
+    def _surveyed(self, outline: Outline, rows: int, window: Later[Window]) -> Survey:
         last = self._survey
         if (
             last is None
-            or falls_due(last.t, t, self._settings.refresh_s)
-            or not last.describes(rows, window.breath_rate)
+            or falls_due(last.t, outline.t, self._settings.refresh_s)
+            or not last.describes(rows, outline.breath_rate)
         ):
-            last = self._survey = survey(t, window, rows, table, self._bands.edges)
+            last = self._survey = survey(window.result(), rows, self._fitter)
         return last
+
+    def _test(self, outline: Outline, basis: Basis, fitted: Callable[[], Fitted]) -> Test | None:
+        if outline.t < self._first:
+            self.chance.prepare(basis, fitted())
+            return None
+        test = self.chance.test_for(basis, fitted)
+        outline.doubts.add("stale_threshold", caution=self.chance.is_stale(test, outline.t))
+        return test
+
+    def _fitted(self, window: Later[Window], fits: Fits, index: int) -> Fitted:
+        assert self._survey is not None
+        return Fitted(window.result(), fits.of(index), self._survey, self._fitter)
+
+    def _release(self, until: float) -> list[Result]:
+        results: list[Result] = []
+        while self._held and self._held[0].t + self._hold_s <= until:
+            rows, fits, tests = self._held.popleft()
+            levels = [test.levels.result() if test else None for test in tests]
+            results.append(window_rows(self._settings, rows, fits, levels))
+            for index, row in enumerate(rows if self._spectra else ()):
+                results += (_spectrum(row.outline.t, fit) for fit in fits.of(index))
+        return results
 
 
 def _spectrum(t: float, fit: PhaseFit) -> Spectrum:
-    coherence = coupling_spectra(fit.coefficients, fit.residuals, SPECTRUM_TABLE)[COHERENCE]
+    coherence = coupling_spectra(fit.coefficients, fit.residuals, SPECTRUM_TABLE, False)[COHERENCE]
     source: Any = {INS: "ins", EXP: "exp"}.get(fit.phase, "all")
     return Spectrum(t, source, tuple(coherence.round(3).tolist()))

@@ -11,16 +11,18 @@ from typing import TypeAlias
 import numpy as np
 
 from stream_engine.analyses.common import Doubts, reported
-from stream_engine.analyses.phase_fits import PhaseFit, fit_resolved
+from stream_engine.analyses.phase_fits import BANDS, Fitter
 from stream_engine.analyses.pooling import MODEL_ERROR
 from stream_engine.analyses.window import Signals, Window
-from stream_engine.arrays import Floats, Ints
+from stream_engine.arrays import Floats
+from stream_engine.models.coupling import COHERENCE
 
 REGULAR = 0.75  # the persistence from which a shifted copy of the breath is still the same breath
 DRIFT = 0.15  # in rows or breathing rate; bias goes as 1/rows
 LEAST_STRENGTH = 2.0  # with no response at all, its asymmetry has no meaning
 LARGEST_ERROR = 1.0  # the index runs from -1 to 1
 LARGEST_REGULAR_ERROR = 0.25  # when breaths are alike, a larger error comes with a bias as large
+UNRESOLVED = np.full(BANDS, np.nan)
 
 Asymmetry: TypeAlias = tuple[float | None, float | None]
 
@@ -31,7 +33,8 @@ class Survey:
     rows: int
     breath_rate: float
     regular: bool
-    resolved: PhaseFit
+    resolved: Floats
+    """The coherence in each band."""
     asymmetry: Asymmetry
     """The index and its standard error."""
     asymmetry_doubts: Doubts
@@ -44,10 +47,12 @@ def drifted(now: float, then: float) -> bool:
     return abs(now / then - 1) > DRIFT
 
 
-def survey(t: float, window: Window, rows: int, table: Floats, edges: Ints) -> Survey:
+def survey(window: Window, rows: int, fitter: Fitter) -> Survey:
+    t, rate = window.outline.t, window.outline.breath_rate
     regular = persistence(window.signals) > REGULAR
-    resolved = fit_resolved(window.quiet_signals, table, edges)
-    return Survey(t, rows, window.breath_rate, regular, resolved, *asymmetry_of(window, regular))
+    fit = fitter.fit_resolved(window.quiet_signals, rate)
+    resolved = fit.coherences[COHERENCE] if fit else UNRESOLVED
+    return Survey(t, rows, rate, regular, resolved, *asymmetry_of(window, regular))
 
 
 def asymmetry_of(window: Window, regular: bool) -> tuple[Asymmetry, Doubts]:
@@ -75,6 +80,7 @@ def persistence(signals: Signals) -> float:
     flow, count = signals.flow * signals.usable[0], len(signals.flow)
     size = 2 ** math.ceil(math.log2(1.5 * count))
     lags = slice(count // 4, count // 2)
-    products, pairs = np.fft.irfft(np.abs(np.fft.rfft([flow, signals.usable[0]], size)) ** 2)
+    spectra = np.fft.rfft([flow, signals.usable[0]], size)
+    products, pairs = np.fft.irfft(spectra * spectra.conj())
     covariance = products[lags] / np.maximum(pairs[lags], count / 8)
     return float(covariance.max() * pairs[0] / products[0])

@@ -1,15 +1,17 @@
-"""One sliding window: its 4 Hz series, its context values, and whether they can be trusted."""
+"""Cuts windows out of the series, many in one call, each from nothing later than its own end."""
 
-import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_engine.analyses.common import Breaths, Doubts, breaths_of, count_beats
+from stream_engine.analyses.common import count_beats, count_breaths
 from stream_engine.analyses.later import Later
-from stream_engine.arrays import Codes, Flags, Floats
-from stream_engine.jit import kernel
+from stream_engine.analyses.screening import Demands, Outline, Tally, screen
+from stream_engine.arrays import Codes, Flags, Floats, Ints
+from stream_engine.jit import kernel, subkernel
 from stream_engine.models import hrv
 from stream_engine.models.preprocess import (
     bridge,
@@ -19,25 +21,21 @@ from stream_engine.models.preprocess import (
     spline_on_grid,
 )
 from stream_engine.models.response import REACH, Response, fit_response
-from stream_engine.series import Series
+from stream_engine.series import Series, known_changes
 from stream_engine.settings import Settings
-from stream_engine.signals.stage import GRID_HZ, MAX_LAG_S, UNKNOWN
+from stream_engine.signals.stage import GRID_HZ, UNKNOWN
 
 SPLINE_LEAD_S = 5.0  # beats before the window, so that the spline's free end lies outside it
-START_UP_S = 10.0  # the detectors' own settling, which does not count against a full window
-STALE_S = 60.0  # a window whose signal stopped this long ago no longer describes the present
-FEWEST_BEATS = 10
 # The high-pass rings at both ends of both series at once, which looks like coupling.
 RINGING_CYCLES = 0.25  # of the corner frequency: 5 s at 0.05 Hz
-# Shares for (caution, withheld). One bad beat masks about four beats' worth of rows.
-BAD_BEATS = (0.05, 0.2)
-LOST_SIGNAL = (0.1, 0.5)
-VARIABILITY = ("mean_nn_ms", "sdnn_ms", "rmssd_ms", "lf_power_ms2", "hf_power_ms2")
-CONTEXT = ("heart_rate", "breath_rate", *VARIABILITY, "ti_s", "te_s")
+TALLIED = len(Tally._fields)
 
 
 class Signals(NamedTuple):
-    """High-passed series, bridged across the samples that are not usable."""
+    """High-passed series, bridged across the samples that are not usable.
+
+    Those of several windows have a first axis for the window.
+    """
 
     flow: Floats
     rr_ms: Floats
@@ -46,43 +44,16 @@ class Signals(NamedTuple):
     phase: Codes
 
 
-class Demands(NamedTuple):
-    """The seconds of signal that are full, that give a value, and of silence that end one."""
-
-    full_s: float
-    least_s: float
-    stale_s: float
-
-
-WHOLE_PIECE = Demands(0.0, 0.0, math.inf)  # for a stretch that need not describe the present
-
-
 class Window(NamedTuple):
-    length_s: float
-    ready_at: float
-    """When the signal in it will be long enough for a value, if it goes on."""
-    doubts: Doubts
-    timing: Doubts
-    """What else to doubt in phases, asymmetry and direction."""
-    polarity_doubted: bool
+    outline: Outline
     signals: Signals
     flow: Floats
     """Before the high-pass."""
     midpoints: Floats
     """Of the intervals, as fractional indices into the flow."""
     nn_ms: Floats
-    breath_rate: float
-    context: Floats
-    """The values that `CONTEXT` names."""
     response: Later[Response | None]
     """Its flow begins `REACH` samples before the window."""
-
-    @property
-    def phase_doubts(self) -> Doubts:
-        """The doubts of whatever tells inflow from outflow."""
-        doubts = self.doubts.joined(self.timing)
-        doubts.add("sensor_doubt", caution=self.polarity_doubted)
-        return doubts
 
     @property
     def quiet_signals(self) -> Signals:
@@ -91,80 +62,46 @@ class Window(NamedTuple):
         return self.signals._replace(flow=detrend(bridge(self.flow)))
 
 
-def cut_window(series: Series, t: float, everything: Settings) -> Window:
-    """The window of the samples before `t`, from nothing later than `t`."""
-    window_s, warmup_s = everything.rolling.window_s, everything.rolling.warmup_s
-    demands = Demands(window_s, min(warmup_s, window_s), STALE_S)
-    return cut_stretch(series, max(0.0, t - window_s), t, everything, demands)
+@dataclass(frozen=True, slots=True)
+class Windows:
+    """Windows of one length, in order of time."""
+
+    outlines: list[Outline]
+    signals: Signals
+    beat_t: Floats
+    nn_ms: Floats
+    flow: Floats
+    """From `REACH` samples before the first window."""
+
+    def __getitem__(self, index: int) -> Window:
+        outline, count = self.outlines[index], self.signals.flow.shape[1]
+        start, offset = outline.t - outline.length_s, outline.t - self.outlines[0].t
+        beats = slice(*self.beat_t.searchsorted([start, outline.t], "right"))
+        nn_ms, longer = self.nn_ms[beats], self.flow[round(offset * GRID_HZ) :][: REACH + count]
+        midpoints = interval_midpoints(self.beat_t[beats], nn_ms, round(start * GRID_HZ))
+        flow, rr_ms, usable, phase = self.signals
+        signals = Signals(flow[index], rr_ms[index], usable[index], phase[index])
+        response = Later(partial(fit_response, longer, midpoints + REACH, nn_ms))
+        return Window(outline, signals, longer[REACH:], midpoints, nn_ms, response)
 
 
-def cut_stretch(
-    series: Series, start: float, t: float, everything: Settings, demands: Demands
-) -> Window:
-    settings = everything.rolling
-    first, count = round(start * GRID_HZ), round((t - start) * GRID_HZ)
-    beat_t, rr_ms, nn_ms, label = series.beats.between(start - SPLINE_LEAD_S, t)
-    rr = spline_on_grid(beat_t, nn_ms, first, count, GRID_HZ)
-    bridged_rr = bridge(rr)
-    longer_flow = series.flow_on_grid(first - REACH, count + REACH)
-    flow = longer_flow[REACH:]
-    change_t, change_phase = series.phases_known(start, t)
-
-    inside = int(beat_t.searchsorted(start, "right"))
-    heart_rate, ecg_s, bad_share, irregular_share = count_beats(rr_ms[inside:], label[inside:])
-    mean_nn_ms, sdnn_ms, rmssd_ms = hrv.time_domain(nn_ms[inside:])
-    breaths = breaths_of(series, start, t, everything.resp.kind)
-
-    doubts = Doubts()
-    ecg_from = resp_from = t
-    ecg_silent_s = t - beat_t.item(-1) if len(beat_t) else math.inf
-    if len(beat_t) > inside:
-        ecg_from = max(start, beat_t.item(0))
-        _screen_signal(doubts, t - ecg_from, ecg_s, ecg_silent_s, demands)
-        doubts.screen_rhythm(irregular_share, sdnn_ms)
-        doubts.grade("too_many_bad_beats", bad_share, BAD_BEATS)
-    else:
-        doubts.add("no_ecg", withhold=True)
-    if len(beat_t) - inside < FEWEST_BEATS or ecg_silent_s > demands.stale_s:
-        heart_rate = math.nan
-    variability = (math.nan,) * len(VARIABILITY)
-    if not doubts.withheld or doubts.reasons == "low_variability":
-        powers = hrv.band_powers(rr, bridged_rr, mean_nn_ms, GRID_HZ)
-        variability = (mean_nn_ms, sdnn_ms, rmssd_ms, *powers)
-
-    flow_first, flow_stop, flow_count = finite_extent(flow)
-    silent_s = (count - flow_stop) / GRID_HZ
-    if flow_count:
-        resp_from = start + flow_first / GRID_HZ
-        _screen_signal(doubts, t - resp_from, flow_count / GRID_HZ, silent_s, demands)
-    if not (flow_count and doubts.reasons == "warming_up" and doubts.withheld):
-        doubts.screen_breathing(breaths, heart_rate)
-    if silent_s > demands.stale_s:
-        breaths = Breaths(0, math.nan, math.nan, math.nan)
-    outside = breaths.rate < 60 * settings.lf_hz[0] or breaths.rate > 60 * settings.hf_hz[1]
-    doubts.add("breathing_outside_band", caution=outside)
-    timing = doubts.screen_timing(everything.resp.kind, series.uncertainty_s(start, t))
-
-    corner = settings.highpass_hz / GRID_HZ
-    phase = _phase_on_grid(change_t, change_phase, first, count)
-    signals = Signals(*_filtered(flow, rr, bridged_rr, corner), phase)
-    ready_at = max(ecg_from, resp_from) + demands.least_s - START_UP_S
-    context = np.array([heart_rate, breaths.rate, *variability, breaths.ti_s, breaths.te_s])
-    midpoints = interval_midpoints(beat_t[inside:], nn_ms[inside:], first)
-    return Window(
-        length_s=t - start,
-        ready_at=ready_at,
-        doubts=doubts,
-        timing=timing,
-        polarity_doubted=t > series.sensor_doubted_t + MAX_LAG_S,
-        signals=signals,
-        flow=flow,
-        midpoints=midpoints,
-        nn_ms=nn_ms[inside:],
-        breath_rate=breaths.rate,
-        context=context,
-        response=Later(partial(fit_response, longer_flow, midpoints + REACH, nn_ms[inside:])),
-    )
+def cut_windows(
+    series: Series, ends: Sequence[float], length_s: float, settings: Settings, demands: Demands
+) -> Windows:
+    """The windows of the samples before each of some times on the grid."""
+    start, count = ends[0] - length_s, round(length_s * GRID_HZ)
+    firsts = np.array([round(t * GRID_HZ) - count for t in ends])
+    beat_t, rr_ms, nn_ms, label = series.beats.between(start - SPLINE_LEAD_S, ends[-1])
+    flow = series.flow_on_grid(firsts[0] - REACH, firsts[-1] - firsts[0] + REACH + count)
+    change_t, change_phase = series.phases.between(start, ends[-1], before=1)
+    beats, breaths = (beat_t, rr_ms, nn_ms, label), (flow[REACH:], change_t, change_phase)
+    plan, corner = hrv.periodogram_plan(count, GRID_HZ), settings.rolling.highpass_hz / GRID_HZ
+    tallies, *signals = _cut(firsts, count, beats, breaths, plan, corner)
+    outlines = [
+        screen(series, t, length_s, Tally._make(tally), settings, demands)
+        for t, tally in zip(ends, tallies.tolist(), strict=True)
+    ]
+    return Windows(outlines, Signals._make(signals), beat_t, nn_ms, flow)
 
 
 def interval_midpoints(beat_t: Floats, nn_ms: Floats, first: int) -> Floats:
@@ -172,44 +109,60 @@ def interval_midpoints(beat_t: Floats, nn_ms: Floats, first: int) -> Floats:
     return (beat_t - nn_ms / 2000) * GRID_HZ - first
 
 
-def _screen_signal(
-    doubts: Doubts, span_s: float, usable_s: float, silent_s: float, demands: Demands
-) -> None:
-    """Judge one channel, whose signal began `span_s` and stopped `silent_s` before the end."""
-    if silent_s > demands.stale_s:
-        doubts.add("poor_signal", withhold=True)
-        return
-    short = span_s + START_UP_S < demands.least_s
-    doubts.add("warming_up", caution=span_s + START_UP_S < demands.full_s, withhold=short)
-    if not short:
-        doubts.grade("poor_signal", 1 - usable_s / span_s, LOST_SIGNAL)
-
-
 @kernel
-def _filtered(
-    flow: Floats, rr: Floats, bridged_rr: Floats, corner: float
-) -> tuple[Floats, Floats, Flags]:
-    count = len(flow)
-    ringing = min(round(RINGING_CYCLES / corner), count // 10)
-    usable = np.empty((2, count), np.bool_)
-    for t in range(count):
-        settled = (ringing <= t) & (t < count - ringing)
-        usable[0, t], usable[1, t] = np.isfinite(flow[t]) & settled, np.isfinite(rr[t]) & settled
-    high_flow, high_rr = highpass_pair(bridge(flow), bridged_rr, corner)
-    return high_flow, high_rr, usable
+def _cut(
+    firsts: Ints,
+    count: int,
+    beats: tuple[Floats, Floats, Floats, Codes],
+    breaths: tuple[Floats, Floats, Codes],
+    plan: hrv.Plan,
+    corner: float,
+) -> tuple[Floats, Floats, Floats, Flags, Codes]:
+    """Each window's `Tally`, and their `Signals`."""
+    (beat_t, rr_ms, nn_ms, label), (flows, change_t, change_phase) = beats, breaths
+    size, ringing = len(firsts), min(round(RINGING_CYCLES / corner), count // 10)
+    tallies, high = np.empty((size, TALLIED)), np.empty((2, size, count))
+    usable, phases = np.empty((size, 2, count), np.bool_), np.empty((size, count), np.int8)
+    for w, first in enumerate(firsts):
+        start, end = first / GRID_HZ, (first + count) / GRID_HZ
+        lead = np.searchsorted(beat_t, start - SPLINE_LEAD_S, "right")
+        inside = np.searchsorted(beat_t, start, "right")
+        stop = np.searchsorted(beat_t, end, "right")
+        rr = spline_on_grid(beat_t[lead:stop], nn_ms[lead:stop], first, count, GRID_HZ)
+        flow, bridged_rr = flows[first - firsts[0] :][:count], bridge(rr)
+        high_flow, high_rr = highpass_pair(bridge(flow), bridged_rr, corner)
+        _keep(high_flow, flow, ringing, high[0, w], usable[w, 0])
+        _keep(high_rr, rr, ringing, high[1, w], usable[w, 1])
+        since, until = known_changes(change_t, change_phase, start, end)
+        changes = change_t[since:until], change_phase[since:until]
+        _mark_phases(*changes, first, phases[w])
+
+        span = (beat_t[lead], beat_t[stop - 1]) if stop > lead else (np.nan, np.nan)
+        heart = (*span, float(stop - inside), *count_beats(rr_ms[inside:stop], label[inside:stop]))
+        variability = hrv.time_domain(nn_ms[inside:stop])
+        powers = hrv.band_powers(rr, bridged_rr, variability[0], plan)
+        flow_first, flow_stop, flow_count = finite_extent(flow)
+        number, rate, ti_s, te_s = count_breaths(*changes)
+        counts = float(flow_first), float(flow_stop), float(flow_count), float(number)
+        for place, value in enumerate((*heart, *variability, *powers, *counts, rate, ti_s, te_s)):
+            tallies[w, place] = value
+    return tallies, high[0], high[1], usable, phases
 
 
-@kernel
-def _phase_on_grid(change_t: Floats, change_phase: Codes, first: int, count: int) -> Codes:
-    phase = np.empty(count, np.int8)
+@subkernel
+def _keep(filtered: Floats, raw: Floats, ringing: int, series: Floats, usable: Flags) -> None:
+    for t in range(len(raw)):
+        series[t] = filtered[t]
+        usable[t] = np.isfinite(raw[t]) & (ringing <= t) & (t < len(raw) - ringing)
+
+
+@subkernel
+def _mark_phases(change_t: Floats, change_phase: Codes, first: int, phase: Codes) -> None:
     k, current = 0, UNKNOWN
     for i in range(len(change_t) + 1):
-        stop = (
-            min(count, int(np.ceil(change_t[i] * GRID_HZ)) - first) if i < len(change_t) else count
-        )
-        while k < stop:
+        stop = int(np.ceil(change_t[i] * GRID_HZ)) - first if i < len(change_t) else len(phase)
+        while k < min(stop, len(phase)):
             phase[k] = current
             k += 1
         if i < len(change_t):
             current = change_phase[i]
-    return phase

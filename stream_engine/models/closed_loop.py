@@ -51,7 +51,7 @@ class ClosedLoop:
     def coupling(self, frequencies: ArrayLike, fs: float = 1.0) -> Coupling:
         """Squared coherences and gains at the given frequencies."""
         table = lag_table(np.asarray(frequencies, dtype=float) / fs, self.order)
-        return Coupling(*coupling_spectra(self.coefficients, self.variances, table))
+        return Coupling(*coupling_spectra(self.coefficients, self.variances, table, True))
 
 
 def phase_rows(in_phase: Flags, order: int, estimator: str) -> Flags:

@@ -19,7 +19,8 @@ from stream_engine.jit import kernel, subkernel, summing_kernel, summing_subkern
 from stream_engine.settings import Band
 
 COHERENCE, FORWARD, BACKWARD, FORWARD_GAIN, BACKWARD_GAIN, NONCAUSAL_GAIN = range(6)
-MEASURES = 6
+COHERENCES, MEASURES = 3, 6  # how many of those are coherences, and how many in all
+LAG_RUN = 5  # lags added in one pass over the frequencies
 RADIUS_HALVINGS = 16  # locates a pole to 2e-5
 
 
@@ -42,15 +43,19 @@ def band_midpoints(bands: Sequence[Band], step: float) -> tuple[Floats, Ints]:
 @summing_subkernel
 def transform(coefficients: Floats, table: Floats) -> Floats:
     """`A(f) - I` as `[output, input, part, frequency]`."""
-    count = table.shape[2]
+    count, last = table.shape[2], len(coefficients) - 1
     arms, delays = np.zeros((2, 2, 2 * count)), table.reshape(len(table), 2 * count)
+    weights = np.zeros(last + LAG_RUN)
     for output in range(2):
         for source in range(2):
-            for lag in range(len(coefficients)):
-                weight = coefficients[lag, output, source] - (lag == 0 and output == source)
-                if weight != 0:
-                    for k in range(2 * count):
-                        arms[output, source, k] += weight * delays[lag, k]
+            for lag in range(last + 1):
+                weights[lag] = coefficients[lag, output, source] - (lag == 0 and output == source)
+            for a in range(0, last + 1, LAG_RUN):
+                b, c, d, e = min(a + 1, last), min(a + 2, last), min(a + 3, last), min(a + 4, last)
+                wa, wb, wc, wd, we = weights[a : a + LAG_RUN]
+                for k in range(2 * count):
+                    early = wa * delays[a, k] + wb * delays[b, k] + wc * delays[c, k]
+                    arms[output, source, k] += early + wd * delays[d, k] + we * delays[e, k]
     return arms.reshape(2, 2, 2, count)
 
 
@@ -61,39 +66,41 @@ def arm(arms: Floats, output: int, source: int, f: int) -> complex:
 
 
 @summing_kernel
-def coupling_spectra(coefficients: Floats, variances: Floats, table: Floats) -> Floats:
-    """Every measure at every frequency of the table, as `[measure, frequency]`."""
+def coupling_spectra(coefficients: Floats, variances: Floats, table: Floats, gains: bool) -> Floats:
+    """The coherences, and the gains if asked, as `[measure, frequency]`."""
     a = transform(coefficients, table)
     v_d, v_r = variances[0], variances[1]
-    spectra = np.empty((MEASURES, table.shape[2]))
+    spectra = np.empty((MEASURES if gains else COHERENCES, table.shape[2]))
     for f in range(table.shape[2]):
         dd, dr, rd, rr = arm(a, 0, 0, f), arm(a, 0, 1, f), arm(a, 1, 0, f), arm(a, 1, 1, f)
-        dd2, dr2 = dd.real**2 + dd.imag**2, dr.real**2 + dr.imag**2
-        rd2, rr2 = rd.real**2 + rd.imag**2, rr.real**2 + rr.imag**2
-        s_dd, s_rr = rr2 * v_d + dr2 * v_r, rd2 * v_d + dd2 * v_r
-        s_dr = rr * rd.conjugate() * v_d + dr * dd.conjugate() * v_r
-        cross = s_dr.real**2 + s_dr.imag**2
-        spectra[COHERENCE, f] = cross / (s_dd * s_rr)
-        spectra[FORWARD, f] = rd2 * v_d / s_rr
-        spectra[BACKWARD, f] = dr2 * v_r / s_dd
-        spectra[FORWARD_GAIN, f] = np.sqrt(rd2 / rr2)
-        spectra[BACKWARD_GAIN, f] = np.sqrt(dr2 / dd2)
-        spectra[NONCAUSAL_GAIN, f] = np.sqrt(cross) / s_dd
+        forward, backward = _power(rd) * v_d, _power(dr) * v_r
+        s_dd, s_rr = _power(rr) * v_d + backward, forward + _power(dd) * v_r
+        s_dr, scale = rr * rd.conjugate() * v_d + dr * dd.conjugate() * v_r, 1 / (s_dd * s_rr)
+        spectra[COHERENCE, f] = _power(s_dr) * scale
+        spectra[FORWARD, f], spectra[BACKWARD, f] = forward * s_dd * scale, backward * s_rr * scale
+    for f in range(table.shape[2] if gains else 0):
+        dd2, dr2 = _power(arm(a, 0, 0, f)), _power(arm(a, 0, 1, f))
+        rd2, rr2 = _power(arm(a, 1, 0, f)), _power(arm(a, 1, 1, f))
+        ratio = (rd2 * v_d + dd2 * v_r) / (rr2 * v_d + dr2 * v_r)
+        spectra[FORWARD_GAIN, f], spectra[BACKWARD_GAIN, f] = np.sqrt(rd2 / rr2), np.sqrt(dr2 / dd2)
+        spectra[NONCAUSAL_GAIN, f] = np.sqrt(spectra[COHERENCE, f] * ratio)
     return spectra
 
 
 @summing_subkernel
-def band_means(coefficients: Floats, variances: Floats, table: Floats, edges: Ints) -> Floats:
-    """Each measure's mean between successive `edges` of the table, as `[measure, band]`."""
-    spectra = coupling_spectra(coefficients, variances, table)
-    means = np.empty((MEASURES, len(edges) - 1))
-    for measure in range(MEASURES):
+def _power(value: complex) -> float:
+    return value.real**2 + value.imag**2
+
+
+@summing_subkernel
+def band_means(spectra: Floats, edges: Ints, means: Floats) -> None:
+    """Fill `[measure, band]` with each measure's mean between successive `edges`."""
+    for measure in range(len(means)):
         for band in range(len(edges) - 1):
-            total = 0.0
-            for f in range(edges[band], edges[band + 1]):
-                total += spectra[measure, f]
-            means[measure, band] = total / (edges[band + 1] - edges[band])
-    return means
+            first, width, total = edges[band], edges[band + 1] - edges[band], 0.0
+            for f in range(width):
+                total += spectra[measure, np.uint64(first + f)]
+            means[measure, band] = total / width
 
 
 @subkernel

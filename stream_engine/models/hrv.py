@@ -1,11 +1,14 @@
 """Standard heart rate variability, as the 1996 Task Force defines it."""
 
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
 from stream_engine.arrays import Floats
 from stream_engine.jit import kernel, summing_kernel
+
+Plan: TypeAlias = tuple[Floats, Floats, Floats]
 
 LF_HZ = (0.04, 0.15)
 HF_HZ = (0.15, 0.4)
@@ -31,17 +34,8 @@ def time_domain(nn_ms: Floats) -> tuple[float, float, float]:
     return mean, np.sqrt(squares / max(count - 1, 0)), np.sqrt(differences / pairs)
 
 
-def band_powers(rr_ms: Floats, bridged: Floats, mean_ms: float, fs: float) -> tuple[float, float]:
-    """LF and HF power in ms^2, from the Hann periodogram of an evenly sampled series.
-
-    `bridged` is `rr_ms` with lines across its NaN stretches. They add almost no power, so the
-    result is scaled to the part that was measured.
-    """
-    return _band_powers(rr_ms, bridged, mean_ms, *_periodogram_plan(len(rr_ms), fs))
-
-
 @lru_cache(maxsize=64)
-def _periodogram_plan(length: int, fs: float) -> tuple[Floats, Floats, Floats]:
+def periodogram_plan(length: int, fs: float) -> Plan:
     """The taper, each bin's Goertzel coefficient, and each bin's share in both bands."""
     count = length // THINNING
     width_hz = fs / THINNING / count
@@ -55,9 +49,13 @@ def _periodogram_plan(length: int, fs: float) -> tuple[Floats, Floats, Floats]:
 
 
 @summing_kernel
-def _band_powers(
-    rr_ms: Floats, bridged: Floats, mean_ms: float, taper: Floats, ringing: Floats, shares: Floats
-) -> tuple[float, float]:
+def band_powers(rr_ms: Floats, bridged: Floats, mean_ms: float, plan: Plan) -> tuple[float, float]:
+    """LF and HF power in ms^2, from the Hann periodogram of an evenly sampled series.
+
+    `bridged` is `rr_ms` with lines across its NaN stretches. They add almost no power, so the
+    result is scaled to the part that was measured.
+    """
+    taper, ringing, shares = plan
     newer, older = np.zeros(len(ringing)), np.zeros(len(ringing))
     measured = 0.0
     x = np.zeros(-(-len(taper) // 4) * 4)

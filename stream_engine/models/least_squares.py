@@ -12,7 +12,8 @@ digits, and a fit that would leave fewer than three is refused as singular.
 import numpy as np
 
 from stream_engine.arrays import Flags, Floats, Ints
-from stream_engine.jit import kernel, subkernel, summing_kernel, summing_subkernel
+from stream_engine.jit import kernel, subkernel
+from stream_engine.models.products import cross_products, products_by_lag, runs_of
 
 SINGULAR_PIVOT = 1e-13  # share of a column's energy that the columns before it leave unexplained
 AT_LAG_0 = 2  # columns, which come first among the products and last in the factor
@@ -30,59 +31,6 @@ def whole_rows(usable: Flags, order: int) -> Flags:
         for t in range(len(whole)):
             whole[t] &= earlier[t]
     return rows
-
-
-@subkernel
-def _edges(rows: Flags) -> Ints:
-    """Where each run of rows begins and where it stops, in turn."""
-    edges = np.empty(len(rows) + 2, np.int64)
-    count, before = 0, False
-    for t in range(len(rows)):
-        edges[np.uint64(count)] = t  # overwritten unless it is one: a branch would mispredict
-        count += rows[t] != before
-        before = rows[t]
-    edges[count] = len(rows)
-    return edges[: count + before]
-
-
-@summing_subkernel
-def _products_by_lag(driver: Floats, target: Floats, rows: Flags, order: int) -> Floats:
-    """The lower triangle of the rows' cross products, indexed by `2 * lag + channel`.
-
-    Only lag 0 is summed in full. One lag more on both sides is the same sum moved by a sample,
-    which differs just at the edges of the gaps.
-    """
-    size = 2 * order + 2
-    products = np.empty((size, size))
-    chosen, d_now, r_now = rows[order:], driver[order:], target[order:]
-    for lag in range(order + 1):
-        d_then, r_then = driver[order - lag :], target[order - lag :]
-        dd = dr = rd = rr = 0.0
-        for t in range(len(chosen)):
-            d, r = d_now[t], r_now[t]
-            d, r = (d, r) if chosen[t] else (0.0, 0.0)
-            dd += d_then[t] * d
-            dr += d_then[t] * r
-            rd += r_then[t] * d
-            rr += r_then[t] * r
-        products[2 * lag, 0], products[2 * lag, 1] = dd, dr
-        products[2 * lag + 1, 0], products[2 * lag + 1, 1] = rd, rr
-    edges = _edges(chosen)
-    runs = len(edges) // 2
-    gained, lost = np.empty((size - 2, runs)), np.empty((size - 2, runs))
-    for lag in range(order):
-        d_then, r_then = driver[order - 1 - lag :], target[order - 1 - lag :]
-        for run in range(runs):
-            first, stop = np.uint64(edges[2 * run]), np.uint64(edges[2 * run + 1])
-            gained[2 * lag, run], gained[2 * lag + 1, run] = d_then[first], r_then[first]
-            lost[2 * lag, run], lost[2 * lag + 1, run] = d_then[stop], r_then[stop]
-    for i in range(size - 2):
-        for j in range(i + 1):
-            change = 0.0
-            for run in range(runs):
-                change += gained[i, run] * gained[j, run] - lost[i, run] * lost[j, run]
-            products[i + 2, j + 2] = products[i, j] + change
-    return products
 
 
 @subkernel
@@ -117,27 +65,21 @@ def _substitute(factor: Floats, column: int, beta: Floats) -> None:
         beta[i] = rest / factor[i, i]
 
 
-@summing_kernel
-def regress(regressors: Floats, targets: Floats, penalty: Floats) -> Floats:
+@kernel
+def regress(series: Floats, penalty: Floats) -> Floats:
     """Coefficients `[target, regressor]` for series given as rows; NaN if singular.
 
-    The `penalty` on the coefficients is weighted by the mean energy of a regressor.
+    The first rows are the regressors, as many as the `penalty` on their coefficients has. That is
+    weighted by their mean energy.
     """
-    count, size = len(regressors), len(regressors) + len(targets)
-    products, energy = np.empty((size, size)), 0.0
-    for i in range(size):
-        x = regressors[i] if i < count else targets[i - count]
-        for j in range(i + 1):
-            y, total = regressors[j] if j < count else targets[j - count], 0.0
-            for t in range(len(x)):
-                total += x[t] * y[t]
-            products[i, j] = total
-        energy += products[i, i] / count * (i < count)
+    count, products, energy = len(penalty), cross_products(series, 0), 0.0
+    for i in range(count):
+        energy += products[i, i] / count
     for i in range(count):
         for j in range(i + 1):
             products[i, j] += energy * penalty[i, j]
-    factor, coefficients = _cholesky(products, 0), np.empty((len(targets), count))
-    for i in range(len(targets)):
+    factor, coefficients = _cholesky(products, 0), np.empty((len(series) - count, count))
+    for i in range(len(coefficients)):
         _substitute(factor, count + i, coefficients[i])
     return coefficients
 
@@ -148,7 +90,13 @@ def solve(driver: Floats, target: Floats, rows: Flags, order: int) -> tuple[Floa
 
     The first `order` rows are left out in any case.
     """
-    factor = _cholesky(_products_by_lag(driver, target, rows, order), AT_LAG_0)
+    return solution(products_by_lag(driver, target, rows, runs_of(rows[order:]), order))
+
+
+@subkernel
+def solution(products: Floats) -> tuple[Floats, Floats]:
+    """`solve`, from `products_by_lag`."""
+    factor, order = _cholesky(products, AT_LAG_0), len(products) // 2 - 1
     coefficients = np.zeros((order + 1, 2, 2))
     residuals = np.empty(2)
     beta = np.empty(len(factor))
@@ -164,7 +112,8 @@ def solve(driver: Floats, target: Floats, rows: Flags, order: int) -> tuple[Floa
 @kernel
 def aic_order(driver: Floats, target: Floats, rows: Flags, max_order: int) -> int:
     """The order with the lowest AIC. Every order is judged on the rows of the highest."""
-    factor = _cholesky(_products_by_lag(driver, target, rows, max_order), AT_LAG_0)
+    products = products_by_lag(driver, target, rows, runs_of(rows[max_order:]), max_order)
+    factor = _cholesky(products, AT_LAG_0)
     count = rows.sum()
     best, lowest = max_order, np.inf
     dd = dr = rr = 0.0

@@ -12,29 +12,24 @@ import numpy as np
 
 from stream_engine.arrays import Floats
 from stream_engine.jit import kernel, subkernel, summing_subkernel
+from stream_engine.models.products import cross_products
+
+
+@subkernel
+def _quarter(products: Floats, row: int, column: int) -> Floats:
+    m = len(products) // 2
+    return products[row * m : row * m + m, column * m : column * m + m].copy()
 
 
 @summing_subkernel
-def _products(x: Floats, x_from: int, y: Floats, y_from: int, count: int) -> Floats:
-    """`x @ y.T`, over `count` columns of each from the given ones."""
-    products = np.empty((len(x), len(y)))
-    for i in range(len(x)):
-        for j in range(len(y)):
-            left, right, total = x[i, x_from:], y[j, y_from:], 0.0
-            for t in range(count):
-                total += left[t] * right[t]
-            products[i, j] = total
-    return products
-
-
-@summing_subkernel
-def _subtract(target: Floats, first: int, weights: Floats, source: Floats, count: int) -> None:
-    """`target[:, first : first + count] -= weights @ source[:, :count]`."""
+def _subtract(result: Floats, kept: Floats, weights: Floats, others: Floats, delay: int) -> None:
+    """`result = kept - weights @ others`, moved `delay` columns to the right."""
     for i in range(len(weights)):
+        row = result[i, delay:]
         for j in range(len(weights)):
-            row, other, weight = target[i, first:], source[j], weights[i, j]
-            for t in range(count):
-                row[t] -= weight * other[t]
+            weight = weights[i, j]
+            for t in range(len(row)):
+                row[t] = (row[t] if j else kept[i, t]) - weight * others[j, t]
 
 
 @subkernel
@@ -71,43 +66,51 @@ def _partial_covariance(left: Floats, right_t: Floats, cross: Floats) -> Floats:
     return _times_inverse(cross.reshape(1, m * m), system).reshape(m, m)
 
 
-@kernel
-def recursion(series: Floats, order: int) -> tuple[Floats, Floats]:
-    """Coefficients as `[output, (lag - 1, input)]`, and the noise covariance times the length."""
-    m, n = series.shape
-    forward, backward = series.copy(), series.copy()
-    p_forward, p_backward = _products(series, 0, series, 0, n), _products(series, 0, series, 0, n)
-    # The error filters, lag by lag. The backward one is kept reversed, as the update pairs them.
-    a, b = np.zeros((m, (order + 1) * m)), np.zeros((m, (order + 1) * m))
-    for i in range(m):
-        a[i, i] = b[i, i] = -1.0
-    for k in range(1, order + 1):
-        count = n - k
-        delta = _partial_covariance(
-            _times_inverse(_products(forward, k, forward, k, count), p_forward),
-            _times_inverse(_products(backward, 0, backward, 0, count), p_backward),
-            _products(forward, k, backward, 0, count),
-        )
-        delta_t = delta.T.copy()
-        a_k, b_k = _times_inverse(delta, p_backward), _times_inverse(delta_t, p_forward)
-        _subtract(p_forward, 0, a_k, delta_t, m)
-        _subtract(p_backward, 0, b_k, delta, m)
-        later = _tail(forward, k)
-        _subtract(forward, k, a_k, backward, count)
-        _subtract(backward, 0, b_k, later, count)
-        a_before, b_before = a.copy(), b
-        b = _tail(b, -m)
-        _subtract(a, m, a_k, b_before, k * m)
-        _subtract(b, 0, b_k, a_before, k * m)
-    return _tail(a, m), p_forward
-
-
 @subkernel
-def _tail(x: Floats, first: int) -> Floats:
-    """A copy moved `first` columns to the left, with zeros where it had nothing."""
-    moved = np.zeros(x.shape)
-    for i in range(len(x)):
-        source, row = x[i, max(first, 0) :], moved[i, max(-first, 0) :]
-        for t in range(x.shape[1] - abs(first)):
-            row[t] = source[t]
-    return moved
+def _lattice(series: Floats, order: int) -> Floats:
+    """The errors of order 0: the forward ones, and under them the backward ones a step late.
+
+    Ahead of the series stands an impulse for each channel. The steps that turn the series into its
+    errors turn those into the coefficients.
+    """
+    m, n = series.shape
+    lead = m * (order + 1)
+    errors = np.zeros((2 * m, lead + n))
+    for i in range(m):
+        errors[i, i * (order + 1)] = -1.0
+        for t in range(n):
+            errors[i, lead + t] = series[i, t]
+        for t in range(lead + n - 1):
+            errors[m + i, t + 1] = errors[i, t]
+    return errors
+
+
+@kernel
+def recursion(stack: Floats, order: int) -> tuple[Floats, Floats]:
+    """Coefficients `[member, lag - 1, output, input]`, and noise covariances times the length."""
+    members, m, _ = stack.shape
+    coefficients, residuals = np.empty((members, order, m, m)), np.empty((members, m, m))
+    for member, series in enumerate(stack):
+        errors, p_forward = _lattice(series, order), cross_products(series, 0)
+        spare, p_backward = np.zeros(errors.shape), p_forward.copy()
+        for k in range(1, order + 1):
+            products = cross_products(errors, m * (order + 1) + k)
+            delta = _partial_covariance(
+                _times_inverse(_quarter(products, 0, 0), p_forward),
+                _times_inverse(_quarter(products, 1, 1), p_backward),
+                _quarter(products, 0, 1),
+            )
+            delta_t = delta.T.copy()
+            a_k, b_k = _times_inverse(delta, p_backward), _times_inverse(delta_t, p_forward)
+            _subtract(p_forward, p_forward, a_k, delta_t, 0)
+            _subtract(p_backward, p_backward, b_k, delta, 0)
+            forward, backward = errors[:m], errors[m:]
+            _subtract(spare[:m], forward, a_k, backward, 0)
+            _subtract(spare[m:], backward, b_k, forward, 1)
+            errors, spare = spare, errors
+        for i in range(m):
+            for j in range(m):
+                residuals[member, i, j] = p_forward[i, j]
+                for lag in range(order):
+                    coefficients[member, lag, i, j] = errors[i, j * (order + 1) + lag + 1]
+    return coefficients, residuals

@@ -31,14 +31,13 @@ def detrend(series: Floats) -> Floats:
 @kernel
 def bridge(series: Floats) -> Floats:
     """A copy with straight lines across NaN stretches, and the end values held beyond them."""
-    bridged = np.empty(len(series))
-    last = -1
+    bridged, last = series.copy(), -1
     for t in range(len(series)):
         if np.isfinite(series[t]):
-            for gap in range(last + 1, t):
+            if t > last + 1:
                 before = series[last] if last >= 0 else series[t]
-                bridged[gap] = before + (series[t] - before) * (gap - last) / (t - last)
-            bridged[t] = series[t]
+                for gap in range(last + 1, t):
+                    bridged[gap] = before + (series[t] - before) * (gap - last) / (t - last)
             last = t
     for gap in range(last + 1, len(series)):
         bridged[gap] = series[last] if last >= 0 else 0.0
@@ -81,32 +80,39 @@ def highpass_pair(first: Floats, second: Floats, corner: float) -> tuple[Floats,
     return one[PAD:-PAD], two[PAD:-PAD]
 
 
-@subkernel
-def _spline_curvature(t: Floats, y: Floats) -> Floats:
-    """Second derivatives of the natural cubic spline through each run of finite `y`."""
-    n = len(t)
-    curvature, upper = np.zeros(n), np.zeros(n)
-    for i in range(1, n - 1):
-        before, after = t[i] - t[i - 1], t[i + 1] - t[i]
-        bend = 6 * ((y[i + 1] - y[i]) / after - (y[i] - y[i - 1]) / before)
-        if np.isfinite(bend):
-            pivot = 2 * (before + after) - before * upper[i - 1]
-            upper[i], curvature[i] = after / pivot, (bend - before * curvature[i - 1]) / pivot
-    for i in range(n - 2, 0, -1):
-        curvature[i] -= upper[i] * curvature[i + 1]
-    return curvature
+@summing_subkernel
+def _spline_pieces(t: Floats, y: Floats) -> Floats:
+    """The natural cubic spline through each run of finite `y`: the factors of the first, second
+    and third power of the time since each knot, as `[power - 1, knot]`."""
+    pieces = np.zeros((3, len(t)))
+    slope, square, cubic = pieces[0], pieces[1], pieces[2]
+    upper, intervals = np.zeros(len(t)), len(t) - 1
+    for i in range(intervals):
+        slope[i] = (y[i + 1] - y[i]) / (t[i + 1] - t[i])
+    inverse = solved = 0.0
+    for i in range(1, intervals):
+        before, after, bend = t[i] - t[i - 1], t[i + 1] - t[i], 3 * (slope[i] - slope[i - 1])
+        inverse = 1 / (2 * (before + after) - before**2 * inverse) if np.isfinite(bend) else 0.0
+        solved = (bend - before * solved) * inverse if np.isfinite(bend) else 0.0
+        upper[i], square[i] = after * inverse, solved
+    solved = 0.0
+    for i in range(intervals - 1, 0, -1):
+        square[i] = solved = square[i] - upper[i] * solved
+    for i in range(intervals):
+        width = t[i + 1] - t[i]
+        slope[i] -= width * (2 * square[i] + square[i + 1]) / 3
+        cubic[i] = (square[i + 1] - square[i]) / (3 * width)
+    return pieces
 
 
-@kernel
+@summing_kernel
 def spline_on_grid(t: Floats, y: Floats, first: int, count: int, fs: float) -> Floats:
     """Cubic spline at `(first + k) / fs`; NaN outside the knots and next to a NaN knot."""
-    curvature = _spline_curvature(t, y)
+    pieces = _spline_pieces(t, y)
     grid, step = np.full(count + SPLINE_RUN, np.nan), 1 / fs
     k = max(0, int(np.ceil(t[0] * fs)) - first) if len(t) else 0
     for i in range(len(t) - 1):
-        width = t[i + 1] - t[i]
-        slope = (y[i + 1] - y[i]) / width - width * (2 * curvature[i] + curvature[i + 1]) / 6
-        level, square, cubic = y[i], curvature[i] / 2, (curvature[i + 1] - curvature[i]) / 6 / width
+        level, slope, square, cubic = y[i], pieces[0, i], pieces[1, i], pieces[2, i]
         stop = min(count, int(np.ceil(t[i + 1] * fs)) - first)
         for start in range(k, stop, SPLINE_RUN):
             offset = (first + start) * step - t[i]

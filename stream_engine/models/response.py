@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_engine.arrays import Flags, Floats
-from stream_engine.jit import summing_kernel
+from stream_engine.jit import summing_kernel, summing_subkernel
 from stream_engine.models.least_squares import regress, whole_rows
 from stream_engine.models.preprocess import bridge
 
@@ -34,7 +34,9 @@ RIDGE = 1e-9  # keeps the equations of a perfectly periodic flow solvable
 _SECOND_DIFFERENCE = np.diff(np.eye(LAGS), 2, axis=0)
 _BENDS = _SECOND_DIFFERENCE.T @ _SECOND_DIFFERENCE
 _PLAIN, _SMOOTH, _LIGHT = (weight * _BENDS + RIDGE * np.eye(LAGS) for weight in (0, SMOOTH, LIGHT))
-_NN, _FLOW, _RECTIFIED = 0, slice(1, LAGS + 1), slice(LAGS + 1, None)
+_NO_PENALTY = np.zeros((NOISE_ORDER, NOISE_ORDER))
+# A fit's table has a column a beat, and in its rows lagged flow, the interval, lagged `|flow|`.
+NN, RECTIFIED = LAGS, LAGS + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,103 +63,145 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
     if present.sum() <= LAGS + 3 or len(nn_ms) <= NOISE_ORDER:
         return None
     flow = flow - flow[present].mean()
-    table = np.vstack([nn_ms, _lagged(flow, midpoints), _lagged(np.abs(flow), midpoints)])
-    good = np.isfinite(table[_FLOW].sum(axis=0) + nn_ms)
+    table = _table(flow, midpoints, nn_ms)
+    good = np.isfinite(table[:RECTIFIED].sum(axis=0))
     rows = whole_rows(good, NOISE_ORDER)
     if np.count_nonzero(rows) < FEWEST_ROWS:
         return None
     mean_ms = float(nn_ms[good].mean())
-    table[_NN] -= mean_ms
-    with np.errstate(divide="ignore", invalid="ignore"):
-        response = _fit(bridge(flow), table, rows, mean_ms)
-    return response if math.isfinite(response.asymmetry_se + response.strength) else None
-
-
-def _fit(flow: Floats, table: Floats, rows: Flags, mean_ms: float) -> Response:
-    """`table` has a column a beat: the interval, lagged flow, and lagged `|flow|`."""
-    runs = np.flatnonzero(rows) + np.arange(-NOISE_ORDER, 1)[:, None]
-    noise_filter = np.zeros(NOISE_ORDER)
-    for _ in range(PASSES):
-        white = _whitened(table[: _FLOW.stop], rows, noise_filter)
-        plain = regress(white[_FLOW], white[_NN, None], _PLAIN)[0]
-        noise_filter = _autoregression((table[_NN] - plain @ table[_FLOW])[runs])
-    k = 0.0
-    for last in (False, True):  # the second round frees `h` and the noise of the asymmetry itself
-        white = _whitened(table, rows, noise_filter)
-        x, rectified, y = white[_FLOW], white[_RECTIFIED], white[_NN]
-        guess = min(max(k, -LARGEST_FIRST_GUESS), LARGEST_FIRST_GUESS)
-        h = regress(x + guess * rectified, y[None], _SMOOTH)[0]
-        term = h @ rectified
-        of_term, of_y = regress(x, np.array([term, y]), _LIGHT)
-        novel = term - of_term @ x
-        k = float(novel @ y / (novel @ term))
-        plain = of_y - k * of_term
-        if not last:
-            noise_ms = table[_NN] - plain @ table[_FLOW] - k * h @ table[_RECTIFIED]
-            noise_filter = _autoregression(noise_ms[runs])
-    errors = (y - plain @ x - k * term)[rows]
-    errors *= np.sqrt(len(errors) / (len(errors) - LAGS - NOISE_ORDER - 2))
-    # White's estimate, since the heart's own noise is not equally large throughout a breath.
-    se = np.linalg.norm(novel[rows] * errors) / abs(novel @ term)
-    unexplained = y - of_y @ x
-    explained = (y @ y - unexplained @ unexplained) * len(errors) / (errors @ errors)
-    driven_ms = _filtered(flow, plain) + k * _filtered(np.abs(flow), h)
-    return Response(
-        asymmetry=k,
-        asymmetry_se=float(se),
-        strength=float((explained - LAGS) / np.sqrt(2 * LAGS)),
-        mean_ms=mean_ms,
-        driven_ms=driven_ms - driven_ms.mean(),
-        noise_filter=noise_filter,
-        innovations_ms=errors,
-    )
+    table[NN] -= mean_ms
+    k, se, strength, weights, noise_filter, errors = _fit(table, rows)
+    if not math.isfinite(se + strength):
+        return None
+    driven_ms = _driven(bridge(flow), weights)
+    driven_ms -= driven_ms.mean()
+    return Response(k, se, strength, mean_ms, driven_ms, noise_filter, errors[rows])
 
 
 @summing_kernel
-def _lagged(series: Floats, positions: Floats) -> Floats:
-    """The series at every lag before each position, the longest first, by cubic interpolation.
+def _table(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Floats:
+    """Flow is taken at every lag before each midpoint, the longest first, by cubic interpolation.
 
-    A column that would reach beyond the series is NaN.
+    A column that would reach beyond it is NaN.
     """
-    lagged = np.empty((LAGS, len(positions)))
-    for beat, position in enumerate(positions):
-        inside = REACH - 1 <= position < len(series) + FIRST_LAG - 2
+    table = np.empty((2 * LAGS + 1, len(midpoints)))
+    for beat, position in enumerate(midpoints):
+        inside = REACH - 1 <= position < len(flow) + FIRST_LAG - 2
         index = int(position) if inside else REACH
         u = position - index if inside else np.nan
         a, b = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
         c, d = -u * (u + 1) * (u - 2) / 2, u * (u + 1) * (u - 1) / 6
-        x = series[index - LAST_LAG - 1 :]
+        near = flow[index - LAST_LAG - 1 :]
         for lag in range(LAGS):
-            lagged[lag, beat] = a * x[lag] + b * x[lag + 1] + c * x[lag + 2] + d * x[lag + 3]
-    return lagged
-
-
-def _filtered(series: Floats, response: Floats) -> Floats:
-    held = np.full(LAST_LAG, series[0]), series, np.full(-FIRST_LAG, series[-1])
-    return np.correlate(np.concatenate(held), response)
+            w, x, y, z = near[lag], near[lag + 1], near[lag + 2], near[lag + 3]
+            table[lag, beat] = a * w + b * x + c * y + d * z
+            table[RECTIFIED + lag, beat] = a * abs(w) + b * abs(x) + c * abs(y) + d * abs(z)
+        table[NN, beat] = nn_ms[beat]
+    return table
 
 
 @summing_kernel
+def _fit(table: Floats, rows: Flags) -> tuple[float, float, float, Floats, Floats, Floats]:
+    """`k`, its error, the strength, the weight of each row of the table in the interval that the
+    flow calls for, the noise filter, and the innovations."""
+    noise_filter, weights = np.zeros(NOISE_ORDER), np.zeros(len(table))
+    for _ in range(PASSES):
+        plain = regress(_whitened(table[:RECTIFIED], rows, noise_filter), _PLAIN)[0]
+        noise_filter = _autoregression(_less(table[NN], plain, table), rows)
+    k = 0.0
+    for last in (False, True):  # the second round frees `h` and the noise of the asymmetry itself
+        white = _whitened(table, rows, noise_filter)
+        h = _smooth_response(white, min(max(k, -LARGEST_FIRST_GUESS), LARGEST_FIRST_GUESS))
+        y, term = white[NN], white[RECTIFIED]  # the term then takes the place of what it sums
+        for beat, value in enumerate(_less(np.zeros(len(y)), h, white[RECTIFIED:])):
+            term[beat] = -value
+        of = regress(white[: RECTIFIED + 1], _LIGHT)
+        unexplained, novel = _less(y, of[0], white), _less(term, of[1], white)
+        k = _dot(novel, y) / _dot(novel, term)
+        for lag in range(LAGS):
+            weights[lag], weights[RECTIFIED + lag] = of[0, lag] - k * of[1, lag], k * h[lag]
+        if not last:
+            noise_filter = _autoregression(_less(table[NN], weights, table), rows)
+    count, errors, scatter = rows.sum(), np.empty(len(y)), 0.0
+    inflation = np.sqrt(count / (count - LAGS - NOISE_ORDER - 2))
+    for beat in range(len(y)):
+        errors[beat] = (unexplained[beat] - k * novel[beat]) * inflation
+        # White's estimate, since the heart's own noise is not equally large throughout a breath.
+        scatter += (novel[beat] * errors[beat]) ** 2
+    explained = (_dot(y, y) - _dot(unexplained, unexplained)) * count / _dot(errors, errors)
+    se, strength = np.sqrt(scatter) / abs(_dot(novel, term)), (explained - LAGS) / np.sqrt(2 * LAGS)
+    return k, se, strength, weights, noise_filter, errors
+
+
+@summing_subkernel
+def _smooth_response(white: Floats, k: float) -> Floats:
+    series = white[:RECTIFIED].copy()
+    for lag in range(LAGS):
+        for beat in range(series.shape[1]):
+            series[lag, beat] += k * white[RECTIFIED + lag, beat]
+    h: Floats = regress(series, _SMOOTH)[0]
+    return h
+
+
+@summing_subkernel
 def _whitened(table: Floats, rows: Flags, noise_filter: Floats) -> Floats:
     """Each value less what the beats before it predict, and less the mean; 0 outside the rows."""
-    white, chosen = np.zeros(table.shape), rows[NOISE_ORDER:]
+    white, chosen, count = np.zeros(table.shape), rows[NOISE_ORDER:], rows.sum()
     for i in range(len(table)):
-        values, line = table[i], white[i, NOISE_ORDER:]
-        total = count = 0.0
+        values, line, total = table[i], white[i, NOISE_ORDER:], 0.0
         for beat in range(len(line)):
             rest = values[beat + NOISE_ORDER]
             for lag in range(NOISE_ORDER):
                 rest -= noise_filter[lag] * values[beat + lag]
             line[beat] = rest
             total += rest if chosen[beat] else 0.0
-            count += chosen[beat]
         for beat in range(len(line)):
             line[beat] = line[beat] - total / count if chosen[beat] else 0.0
     return white
 
 
-def _autoregression(runs: Floats) -> Floats:
-    """The filter that predicts the last row of `[lag, beat]` from the others."""
-    runs = runs - runs.sum(axis=1, keepdims=True) / runs.shape[1]
-    coefficients: Floats = regress(runs[:-1], runs[-1:], np.zeros((NOISE_ORDER, NOISE_ORDER)))[0]
+@summing_subkernel
+def _autoregression(noise: Floats, rows: Flags) -> Floats:
+    """The filter that predicts the noise in the rows from the beats before them."""
+    lagged, chosen = np.empty((NOISE_ORDER + 1, rows.sum())), np.flatnonzero(rows)
+    for lag in range(NOISE_ORDER + 1):
+        mean = 0.0
+        for k, beat in enumerate(chosen):
+            lagged[lag, k] = noise[beat + lag - NOISE_ORDER]
+            mean += lagged[lag, k] / len(chosen)
+        for k in range(len(chosen)):
+            lagged[lag, k] -= mean
+    coefficients: Floats = regress(lagged, _NO_PENALTY)[0]
     return coefficients
+
+
+@summing_kernel
+def _driven(flow: Floats, weights: Floats) -> Floats:
+    """What the weights make of the flow at each of its samples."""
+    held = np.empty(len(flow) + LAGS - 1)
+    for t in range(len(held)):
+        held[t] = flow[min(max(t - LAST_LAG, 0), len(flow) - 1)]
+    driven = np.zeros(len(flow))
+    for lag in range(LAGS):
+        then, plain, rectified = held[lag:], weights[lag], weights[RECTIFIED + lag]
+        for t in range(len(flow)):
+            driven[t] += plain * then[t] + rectified * abs(then[t])
+    return driven
+
+
+@summing_subkernel
+def _less(series: Floats, weights: Floats, others: Floats) -> Floats:
+    """`series - weights @ others[: len(weights)]`."""
+    rest = series.copy()
+    for i, weight in enumerate(weights):
+        for t in range(len(rest)):
+            rest[t] -= weight * others[i, t]
+    return rest
+
+
+@summing_subkernel
+def _dot(x: Floats, y: Floats) -> float:
+    total = 0.0
+    for t in range(len(x)):
+        total += x[t] * y[t]
+    return total

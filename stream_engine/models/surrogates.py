@@ -1,14 +1,16 @@
 """Surrogate data: each series keeps its own character, and the link between them is broken."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.jit import kernel
-from stream_engine.models.coupling import MEASURES, band_means
-from stream_engine.models.least_squares import solve
+from stream_engine.models.coupling import COHERENCES, MEASURES, band_means, coupling_spectra
+from stream_engine.models.least_squares import solution
+from stream_engine.models.products import common_runs, products_by_lag, runs_of
 
 LEVEL = 0.95
 # Enough for a block of intervals: on real ones, ten move a threshold by a third of what another
@@ -23,12 +25,17 @@ def iaaft(series: ArrayLike, count: int = 100, *, seed: int = 0, iterations: int
     """
     x = np.asarray(series, dtype=float)
     values, amplitudes = np.sort(x), np.abs(np.fft.rfft(x))
-    surrogates = np.random.default_rng(seed).permuted(np.tile(x, (count, 1)), axis=1)
+    surrogates = x[_shuffles(len(x), count, seed)]
     for _ in range(iterations):
         spectra = np.fft.rfft(surrogates)
         _impose_amplitudes(spectra, amplitudes)
         _impose_values(surrogates, np.argsort(np.fft.irfft(spectra, len(x))), values)
     return surrogates
+
+
+@lru_cache(maxsize=2)  # those of epochs and of Granger blocks
+def _shuffles(length: int, count: int, seed: int) -> Ints:
+    return np.random.default_rng(seed).permuted(np.tile(np.arange(length), (count, 1)), axis=1)
 
 
 @kernel
@@ -48,6 +55,7 @@ def _impose_values(surrogates: Floats, places: Ints, values: Floats) -> None:
             surrogates[i, places[i, rank]] = values[rank]
 
 
+@lru_cache(maxsize=16)
 def circular_shifts(length: int, least: int, count: int, seed: int) -> Ints:
     """Random shifts of `least` or more either way, one from each of `count` equal strata."""
     least = min(least, length // 4)
@@ -65,6 +73,8 @@ def shifted_band_means(
     order: int,
     table: Floats,
     edges: Ints,
+    *,
+    gains: bool = False,
 ) -> Floats:
     """`band_means` for each circular shift of `moving_rows`, and of the target with them if asked.
 
@@ -72,7 +82,8 @@ def shifted_band_means(
     """
     twice, rows_twice = np.concatenate([target, target]), np.concatenate([moving_rows, moving_rows])
     starts = np.array([shifts * move_target, shifts])
-    return _band_means_from(starts, driver, twice, fixed_rows, rows_twice, order, table, edges)
+    model = order, table, edges, gains
+    return _band_means_from(starts, driver, twice, fixed_rows, rows_twice, *model)
 
 
 def band_means_of_each(
@@ -80,7 +91,7 @@ def band_means_of_each(
 ) -> Floats:
     """`band_means` for the driver with each row of `targets`."""
     starts = np.outer([len(driver), 0], np.arange(len(targets)))
-    return _band_means_from(starts, driver, targets.ravel(), rows, rows, order, table, edges)
+    return _band_means_from(starts, driver, targets.ravel(), rows, rows, order, table, edges, False)
 
 
 @kernel
@@ -93,19 +104,19 @@ def _band_means_from(
     order: int,
     table: Floats,
     edges: Ints,
+    gains: bool,
 ) -> Floats:
     """Each column of `starts` says where one fit's target and its moving rows begin."""
-    means = np.empty((starts.shape[1], MEASURES, len(edges) - 1))
+    means = np.empty((starts.shape[1], MEASURES if gains else COHERENCES, len(edges) - 1))
     rows = np.empty(len(driver), np.bool_)
+    fixed_runs, moving_runs = runs_of(fixed_rows[order:]), runs_of(moving_rows)
     for index in range(len(means)):
-        moved_rows = moving_rows[starts[1, index] :]
+        target, moved_rows = targets[starts[0, index] :], moving_rows[starts[1, index] :]
         for t in range(len(rows)):
             rows[t] = fixed_rows[t] & moved_rows[t]
-        coefficients, residuals = solve(driver, targets[starts[0, index] :], rows, order)
-        found = band_means(coefficients, residuals, table, edges)
-        for measure in range(MEASURES):  # assigning a slice takes numba seconds to compile
-            for band in range(len(edges) - 1):
-                means[index, measure, band] = found[measure, band]
+        runs = common_runs(fixed_runs, moving_runs, starts[1, index] + order)
+        coefficients, residuals = solution(products_by_lag(driver, target, rows, runs, order))
+        band_means(coupling_spectra(coefficients, residuals, table, gains), edges, means[index])
     return means
 
 

@@ -116,9 +116,8 @@ def fit_nuttall_strand(series: ArrayLike, order: int = 12) -> Var:
         raise InputError("the Nuttall-Strand recursion cannot take gaps: interpolate them first")
     if not 1 <= order < length / (channels + 1):
         raise InputError(f"order {order} does not suit {channels} series of {length} samples")
-    fits = [recursion(member, order) for member in x.reshape(-1, channels, length)]
-    filters, residuals = (np.array(parts) for parts in zip(*fits, strict=True))
+    lagged, residuals = recursion(x.reshape(-1, channels, length), order)
     if not np.isfinite(residuals).all():
         raise InputError("the fit is singular: a series is constant, noiseless or a copy")
-    by_lag = filters.reshape(*stack, channels, order + 1, channels).swapaxes(-3, -2)
-    return Var(by_lag[..., :-1, :, :], residuals.reshape(*stack, channels, channels) / length)
+    square = channels, channels
+    return Var(lagged.reshape(*stack, order, *square), residuals.reshape(*stack, *square) / length)

@@ -10,6 +10,7 @@ from stream_engine.analyses.periods import BANDS
 from stream_engine.events import DayNight, Epoch, Hourly, PhaseResult, Rolling
 from stream_engine.series import Series
 from stream_engine.settings import HourlySettings
+from stream_engine.table import Table
 from tests.engine.harness import by_kind
 
 
@@ -89,7 +90,7 @@ def test_a_phase_gets_an_hourly_mean_only_from_enough_windows():
         Rolling(5.0 * i + 5, 300, "strict", fit, fit if i < 20 else none, fit if i < 200 else none)
         for i, fit in enumerate(fits)
     ]
-    hour, _ = HourlyAnalysis(series, Settings(), None).advance(np.inf, windows)
+    hour, _ = HourlyAnalysis(series, Settings(), None).advance(np.inf, [Table.of(Rolling, windows)])
     assert (hour.all_coherence_hf, hour.ins_coherence_hf, hour.exp_coherence_hf) == (0.4, None, 0.4)
 
 
@@ -98,5 +99,7 @@ def test_an_hour_s_coherences_come_from_its_commonest_order_which_it_names():
     series.add_span("ecg", 0, 3600)
     fits = [PhaseResult("ok", "", 99, order, coherence_hf=order / 10) for order in (3, 3, 4)]
     windows = [Rolling(300.0 + i, 300.0, "strict", fit, fit, fit) for i, fit in enumerate(fits)]
-    (hour,) = by_kind(HourlyAnalysis(series, Settings(), None).advance(np.inf, windows))[Hourly]
+    (hour,) = by_kind(
+        HourlyAnalysis(series, Settings(), None).advance(np.inf, [Table.of(Rolling, windows)])
+    )[Hourly]
     assert (hour.order, hour.ins_coherence_hf) == (3, 0.3)

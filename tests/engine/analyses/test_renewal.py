@@ -8,6 +8,7 @@ from stream_engine import Settings
 from stream_engine.analyses import renewal
 from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.settings import RollingSettings
+from stream_engine.table import spread
 from tests.engine import subjects
 
 SETTINGS = Settings(resp=subjects.FLOW, surrogates=39, rolling=RollingSettings(hop_s=15))
@@ -21,7 +22,7 @@ def series():
 def windows(series, earlier=()):
     analysis = RollingAnalysis(series, SETTINGS, spectra=False)
     analysis.restore(earlier)
-    return analysis.advance(math.inf, [])
+    return spread(analysis.advance(math.inf, []))
 
 
 def test_a_fresh_start_soon_has_the_levels_of_an_unbroken_run(series):

@@ -14,6 +14,7 @@ from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.events import DayNight, Epoch, Granger, Hourly, Rolling
 from stream_engine.models.response import fit_response
 from stream_engine.settings import RespSettings, RollingSettings
+from stream_engine.table import spread
 from tests.engine import subjects
 from tests.engine.harness import monitored
 
@@ -24,7 +25,9 @@ PACED = {"rate": 6, "variation": 0.02, "paced": True}
 
 
 def window_of(subject, settings=ONE_WINDOW):
-    return RollingAnalysis(subject.series(), settings, spectra=False).advance(math.inf, [])[0]
+    return spread(RollingAnalysis(subject.series(), settings, spectra=False).advance(math.inf, []))[
+        0
+    ]
 
 
 @cache
@@ -157,6 +160,8 @@ def test_the_direction_holds_its_rate_between_two_tests_too(data):
     fits = [
         window.all
         for subject in made
-        for window in RollingAnalysis(subject.series(), settings, spectra=False).advance(360, [])
+        for window in spread(
+            RollingAnalysis(subject.series(), settings, spectra=False).advance(360, [])
+        )
     ]
     assert share(fits, "rr_to_resp_lf") <= 0.1 and share(fits, "rr_to_resp_hf") <= 0.1

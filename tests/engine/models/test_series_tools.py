@@ -55,7 +55,8 @@ def test_band_power_is_half_the_squared_amplitude(gap, tolerance):
     t = np.arange(1200) / 4
     rr = 900 + 40 * np.sin(2 * np.pi * 0.093 * t) + 20 * np.sin(2 * np.pi * 0.257 * t)
     rr[400 : 400 + gap] = np.nan
-    assert hrv.band_powers(rr, bridge(rr), 900, 4.0) == pytest.approx((800, 200), rel=tolerance)
+    powers = hrv.band_powers(rr, bridge(rr), 900, hrv.periodogram_plan(len(rr), 4.0))
+    assert powers == pytest.approx((800, 200), rel=tolerance)
 
 
 def test_iaaft_keeps_values_and_spectrum_but_not_timing(rng):
@@ -99,5 +100,5 @@ def test_a_penalised_regression_is_least_squares_with_added_rows(rng):
     x, y, bends = rng.normal(size=(5, 80)), rng.normal(size=(2, 80)), np.diff(np.eye(5), axis=0)
     design = np.vstack([x.T, np.sqrt((x**2).sum() / 5) * bends])
     expected = np.linalg.lstsq(design, np.vstack([y.T, np.zeros((4, 2))]))[0]
-    np.testing.assert_allclose(regress(x, y, bends.T @ bends), expected.T)
-    assert np.isnan(regress(x[[0, 0]], y, np.zeros((2, 2)))).all()
+    np.testing.assert_allclose(regress(np.vstack([x, y]), bends.T @ bends), expected.T)
+    assert np.isnan(regress(np.vstack([x[[0, 0]], y]), np.zeros((2, 2)))).all()
