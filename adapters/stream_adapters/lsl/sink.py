@@ -13,9 +13,10 @@ from typing import Any, get_args
 from stream_adapters.lsl import liblsl
 from stream_adapters.lsl.settings import LslOutput
 from stream_adapters.lsl.stream import OWN_SCHEMA
-from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column
+from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION
 from stream_engine.events import PHASES, BeatMark, PhaseMark, Rolling, Verdict
 from stream_engine.ports import Batch
+from stream_engine.table import Column
 
 VERDICTS = get_args(Verdict)
 BUFFER_HUNDREDS = 100  # of samples, kept for a reader that falls behind

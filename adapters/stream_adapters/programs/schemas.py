@@ -9,10 +9,11 @@ from types import NoneType
 from typing import Any, Literal, TypeAlias, get_args, get_origin
 
 from stream_adapters.results.messages import LATE, MAX_LABEL_LENGTH
-from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Column, Kind
-from stream_adapters.results.store.layout import PUBLISHED, value_type
+from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, Kind
+from stream_adapters.results.store.layout import PUBLISHED
 from stream_engine.events import Spectrum
 from stream_engine.ports import SubjectStatus
+from stream_engine.table import Column
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -43,7 +44,7 @@ def all_schemas() -> dict[str, Schema]:
 
 
 def column_schema(column: Column) -> Schema:
-    held, options = value_type(column), get_args(column.type)
+    held, options = column.held, get_args(column.type)
     schema: Schema = {"description": column.doc, "type": _JSON_TYPES[held]}
     if held is tuple:
         schema["items"] = {"type": "number"}

@@ -78,11 +78,26 @@ def test_shifts_keep_their_distance_both_ways():
 def test_a_shifted_fit_never_joins_the_ends_of_the_target(rng):
     d, r = closed_loop_series(*PORTA, 400, rng)
     rows, frequencies = whole_rows(np.ones(400, bool), 4), np.array([0.1])
-    found = shifted_band_means(
-        d, r, rows, rows, np.array([150]), True, 4, lag_table(frequencies, 4), np.arange(2)
-    )
+    model = 4, lag_table(frequencies, 4), np.arange(2)
+    found = shifted_band_means(d, r, rows, rows, np.array([150]), True, *model, gains=True)
     parted = np.insert([d, np.roll(r, -150)], 250, np.nan, axis=1)
     np.testing.assert_allclose(found[0, :5], plain_coherence(*parted, frequencies)[0])
+
+
+@pytest.mark.parametrize("order", [1, 2, 4, 5, 7, 16])
+def test_a_shifted_fit_has_the_rows_that_both_gapped_series_allow(rng, order):
+    d, r = closed_loop_series(*PORTA, 900, rng)
+    has_d, has_r = rng.random((2, 900)) > 0.01
+    frequencies, shifts = np.array([0.1, 0.3]), rng.integers(1, 900, 5)
+    rows = whole_rows(has_d, order), whole_rows(has_r, order)
+    model = order, lag_table(frequencies, order), np.arange(3)
+    d_seen, r_seen = np.where([has_d, has_r], [d, r], np.nan)
+    for shift, found in zip(
+        shifts, shifted_band_means(d, r, *rows, shifts, True, *model), strict=True
+    ):
+        parted = np.insert([d_seen, np.roll(r_seen, -shift)], 900 - shift, np.nan, axis=1)
+        expected = plain_coherence(*parted, frequencies, order)[0][:3]
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("count", [19, 40, 100])
