@@ -1,5 +1,4 @@
 import os
-import shutil
 import sqlite3
 import subprocess
 import sys
@@ -20,8 +19,6 @@ from stream_engine.events import Beat, Breath, Epoch, Hourly, Notice, Rolling, S
 from stream_engine.settings import RollingSettings
 from stream_engine.table import Table
 from tests.adapters.stored import MARKS, SETTINGS, START, create, hour, simulated, window, write
-
-JOURNALS = ["results.sqlite-wal", "results.sqlite-shm"]
 
 
 def read(folder, event_type):
@@ -69,19 +66,6 @@ def test_a_table_is_stored_as_its_events_would_be(tmp_path):
         assert [letter.event for letter in store.undelivered(1000)] == [*events[Rolling], notice]
     for kind, made in events.items():
         assert repr(read(tmp_path, kind)) == repr(made)
-
-
-def test_a_checkpoint_brings_the_rows_and_a_noted_delivery_into_the_file_itself(tmp_path):
-    with create(tmp_path / "open") as store:
-        (letter,) = store.append([window(5)])
-        store.note_delivered(letter.seq)
-        assert not store.waiting
-        store.append([window(10)])
-        store.checkpoint()
-        copy = shutil.copytree(store.folder, tmp_path / "copy", ignore=lambda *_: JOURNALS)
-    store.checkpoint()
-    with Store.resume(copy, SETTINGS) as store:
-        assert [letter.event for letter in store.undelivered()] == [window(10)]
 
 
 def test_the_header_is_kept_without_credentials(tmp_path):

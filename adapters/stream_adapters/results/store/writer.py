@@ -139,7 +139,7 @@ class Store:
         the work of `mark_delivered` in the same commit.
         """
         with self._mutex:
-            self.note_delivered(delivered)
+            self._delivered = max(self._delivered, delivered)
             with self._commit():
                 letters = self._add(events, late=False)
                 if self._delivered > self._delivered_on_disk:
@@ -258,16 +258,6 @@ class Store:
         # If the disk cannot take the mark, a restart merely sends these results again.
         with suppress(StorageError):
             self.append((), delivered=seq)
-
-    def note_delivered(self, seq: int) -> None:
-        """The same, but the disk learns of it only with the next `append`."""
-        with self._mutex:
-            self._delivered = max(self._delivered, seq)
-
-    def checkpoint(self) -> None:
-        """Wait for the disk now, so that no commit soon has to. A later one mends any failure."""
-        with self._mutex, suppress(sqlite3.Error):
-            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def close(self) -> None:
         with self._mutex:
