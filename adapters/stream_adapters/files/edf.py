@@ -98,8 +98,7 @@ class EdfReader(Reader):
                 f"its header gives {signal.label!r} a blank or empty range: choose another "
                 "channel, or export it again"
             )
-        samples = self.digital(records, index).astype(np.float64).ravel()
-        samples *= signal.step
+        samples = np.multiply(self.digital(records, index), signal.step, dtype=np.float64).ravel()
         samples += signal.zero
         return samples
 

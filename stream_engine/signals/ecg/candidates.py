@@ -81,14 +81,14 @@ def _height(smooth: Any, hump: int) -> float:
 
 @subkernel
 def _place(wave: Any, hump: int, templates: Any, candidate: Any) -> float:
-    """Choose the peak that times a hump; set the candidate's match, and give the peak's index."""
+    """Choose the peak that times a hump; set its match and shape, and give the peak's index."""
     tallest = 0.0
     for i in range(hump - PEAK_REACH, hump + PEAK_REACH + 1):
         tallest = max(tallest, abs(wave[i]))
     all_weight = 0.0
     for k in range(TEMPLATES):
         all_weight += templates[k].weight
-    best_centre, best_fit = -1.0, 0.0
+    centre, best_centre, best_fit = -1.0, -1.0, 0.0
     candidate.match = 0.0
     for i in range(hump - PEAK_REACH, hump + PEAK_REACH + 1):
         rise, fall = wave[i] - wave[i - 1], wave[i] - wave[i + 1]
@@ -108,6 +108,8 @@ def _place(wave: Any, hump: int, templates: Any, candidate: Any) -> float:
                     candidate.match = max(candidate.match, alike - SIZE_MISMATCH * misfit)
         if fit > best_fit:
             best_centre, best_fit = centre, fit
+    if 0 <= best_centre != centre:
+        cut(wave, best_centre, candidate.shape)
     return best_centre
 
 
@@ -142,7 +144,6 @@ def gather(queue: Any, traces: Any, faults: Any, templates: Any, least_strength:
         candidate.t = time_of(traces, centre)
         if centre < 0 or candidate.t < EDGE_S or hides(faults, candidate.t, strength):
             continue
-        cut(traces.wave, centre, candidate.shape)
         slope = 0.0
         for k in range(1, SHAPE):
             slope += (candidate.shape[k] - candidate.shape[k - 1]) ** 2

@@ -12,6 +12,8 @@ from stream_engine.signals.ecg.pipeline import new_state, run
 from stream_engine.signals.stage import Beats, gap_notice
 
 FLUSH_S = 1.0  # carries the last sample through the filters
+SEAM_S = 1.0  # more than is ever held: a frame, and the reach of the filter on each side
+LONG_S = 60.0  # copying this much costs more than a second call of the kernel
 ROWS_A_FRAME = 3  # a mark, a beat and both edges of a gap, once in each refractory period
 
 _NO_TIMES, _NO_LABELS = np.empty(0), np.empty(0, np.int8)
@@ -40,14 +42,21 @@ class BeatDetector:
     def push(self, samples: Floats) -> Beats:
         if not len(self._held):
             self._held = np.repeat(samples[:1], self._reach)
-        return self._run(samples, end=sys.maxsize)
+        if len(samples) < LONG_S * self._fs:
+            return self._beats(self._run(np.concatenate((self._held, samples))))
+        # Once the seam is past, what is held is the start of the rest, which needs no copying.
+        seam = round(SEAM_S * self._fs)
+        rows = self._run(np.concatenate((self._held, samples[:seam])))
+        rest = np.require(samples[seam - len(self._held) :], np.float64, ("C", "W"))
+        return self._beats(np.concatenate((rows, self._run(rest))))
 
     def finish(self) -> Beats:
         padding = np.repeat(self._held[-1:], round(FLUSH_S * self._fs))
-        return self._run(padding, end=self._first + len(self._held))
+        end = self._first + len(self._held)
+        return self._beats(self._run(np.concatenate((self._held, padding)), end))
 
-    def _run(self, samples: Floats, end: int) -> Beats:
-        raw = np.concatenate((self._held, samples))
+    def _run(self, raw: Floats, end: int = sys.maxsize) -> Floats:
+        """The outbox's rows from samples that begin with the held ones."""
         step = self._fs / RATE_HZ
         within_reach = self._first + len(raw) - self._reach - 1
         frames = max(0, int(within_reach / step / FRAME) - self._frames)
@@ -56,7 +65,7 @@ class BeatDetector:
         self._frames += frames
         first = int(self._frames * FRAME * step) - self._reach
         self._held, self._first = raw[first - self._first :].copy(), first
-        return self._beats(rows[:count])
+        return rows[:count]
 
     def _beats(self, rows: Floats) -> Beats:
         if not len(rows):

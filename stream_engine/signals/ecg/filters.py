@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import subkernel, summing_subkernel
+from stream_engine.jit import subkernel
+from stream_engine.signals.dot import dot
 
 RATE_HZ = 125.0
 FRAME = 16
@@ -47,6 +48,8 @@ TRACES = np.dtype(
         ("frames", "i8"),
         ("holding", "i8"),  # whether `smooth` is repeating its last value over missing samples
         ("fresh", "f8", FRAME),
+        ("rows", "i8", FRAME),  # for each fresh sample, its row of taps and its first raw sample
+        ("starts", "i8", FRAME),
         ("smooth", "f8", KEPT),
         ("wave", "f8", KEPT),
         ("envelope", "f8", KEPT),
@@ -67,20 +70,20 @@ def low_pass_taps(fs: float) -> Floats:
     return np.asarray(taps / taps.sum(axis=1, keepdims=True))
 
 
-@summing_subkernel
+@subkernel
 def resample(traces: Any, raw: Floats, first: int, step: float, taps: Floats) -> None:
     """Low-pass the next frame out of `raw`, whose first element is raw sample `first`."""
     width = taps.shape[1]
     for i in range(FRAME):
         position = (traces.frames * FRAME + i) * step
         whole = int(position)
-        row = np.uint64((position - whole) * (len(taps) - 1) + 0.5)
-        start = np.uint64(whole + 1 - width // 2 - first)
+        traces.rows[i] = int((position - whole) * (len(taps) - 1) + 0.5)
+        traces.starts[i] = whole + 1 - width // 2 - first
+    for i in range(FRAME):  # apart from the loop above, several of these sums run at once
+        row, start = traces.rows[i], traces.starts[i]
         # Measured from one of its samples, a constant of any size comes out exactly constant.
-        origin, total = raw[start], 0.0
-        for k in range(np.uint64(width)):
-            total += taps[row, k] * (raw[start + k] - origin)
-        traces.fresh[i] = origin + total
+        origin = raw[np.uint64(start)]
+        traces.fresh[i] = origin + dot(taps, row * width, raw, start, width, origin)
 
 
 @subkernel

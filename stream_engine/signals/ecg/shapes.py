@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import subkernel, summing_subkernel
+from stream_engine.jit import subkernel
+from stream_engine.signals.dot import dot
 
 SHAPE = 24  # samples
 TEMPLATES = 6
@@ -35,12 +36,9 @@ TEMPLATE = np.dtype(
 )
 
 
-@summing_subkernel
+@subkernel
 def likeness(one: Floats, other: Floats) -> float:
-    total = 0.0
-    for k in range(SHAPE):
-        total += one[k] * other[k]
-    return total
+    return float(dot(one, 0, other, 0, SHAPE, 0.0))
 
 
 @subkernel

@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import summing_kernel
+from stream_engine.jit import kernel, subkernel
+from stream_engine.signals.dot import dot
 
 WORK_HZ = 16.0  # 16 samples in the fastest breath
 MIN_BLOCK_HZ = 64.0  # keeps the aliases of 50 and 60 Hz mains out of the breathing band
 SINC_LOBES = 3  # flat to a quarter of the lower rate, for under a second's wait at 3.5 Hz
 KAISER_BETA = 5.0  # side lobes near -54 dB
 TABLE_HZ = 4096.0  # times are rounded to a quarter of a millisecond
+BLOCKS_AT_ONCE = 256  # summed before any is filtered, so that each loop is a tight one
 
 _STATE = np.dtype(
     [
@@ -59,7 +61,7 @@ class Resampler:
         size = max(1, int(fs / MIN_BLOCK_HZ))
         self._weights = _weight_table(fs / size)
         taps = self._weights.shape[1]
-        self._recent = np.zeros(2 * taps)  # each block twice, so that the last `taps` lie in a row
+        self._recent = np.zeros(taps + BLOCKS_AT_ONCE)  # the last `taps` blocks, and then new ones
         block_t = t0 + (size - 1) / 2 / fs
         position = (first / WORK_HZ - block_t) * fs / size
         self._state = np.array([(size, fs / size, block_t, 0, 0, 0, first, position)], _STATE)
@@ -72,31 +74,41 @@ class Resampler:
         return out[: _resample(self._state, self._weights, self._recent, samples, out)]
 
 
-@summing_kernel
+@kernel
 def _resample(states: Any, weights: Floats, recent: Floats, samples: Floats, out: Floats) -> int:
     state = states[0]
     rows, taps = weights.shape
-    total, filled, blocks = state.total, state.filled, state.blocks
-    size, slot, count, position = state.block_size, blocks % taps, 0, state.position
-    for sample in samples:
-        total += sample
-        filled += 1
-        if filled < size:
-            continue
-        if blocks == 0:
-            for k in range(2 * taps):
-                recent[k] = total
-        recent[slot] = recent[slot + taps] = total
-        slot = slot + 1 if slot + 1 < taps else 0
-        total, filled, blocks = 0.0, 0, blocks + 1
-        while position < blocks - taps // 2:
-            row = int((position - math.floor(position)) * (rows - 1) + 0.5)
-            centre, change = recent[slot + taps // 2], 0.0
-            for k in range(taps):
-                change += weights[row, k] * (recent[np.uint64(slot + k)] - centre)
-            out[count] = (centre + change) / size
+    size, position, count = state.block_size, state.position, 0
+    for first in range(0, len(samples), size * BLOCKS_AT_ONCE):
+        new = _sum_blocks(state, samples[first : first + size * BLOCKS_AT_ONCE], recent[taps:])
+        if new and not state.blocks:
+            recent[:taps] = recent[taps]
+        oldest = state.blocks - taps  # the number of `recent[0]`
+        state.blocks += new
+        while position < state.blocks - taps // 2:
+            whole = math.floor(position)
+            row = int((position - whole) * (rows - 1) + 0.5)
+            start = max(whole + taps // 2, 0) + 1 - taps - oldest
+            centre = recent[start + taps // 2]
+            out[count] = (centre + dot(weights, row * taps, recent, start, taps, centre)) / size
             count += 1
             state.next += 1
             position = (state.next / WORK_HZ - state.first_block_t) * state.block_hz
-    state.total, state.filled, state.blocks, state.position = total, filled, blocks, position
+        for k in range(taps):
+            recent[k] = recent[new + k]
+    state.position = position
+    return count
+
+
+@subkernel
+def _sum_blocks(state: Any, samples: Floats, sums: Floats) -> int:
+    """Put the sums of the blocks that these samples finish in `sums`, and give their number."""
+    size, total, filled, count = state.block_size, state.total, state.filled, 0
+    for sample in samples:
+        total += sample
+        filled += 1
+        if filled == size:
+            sums[np.uint64(count)] = total
+            total, filled, count = 0.0, 0, count + 1
+    state.total, state.filled = total, filled
     return count
