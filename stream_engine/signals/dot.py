@@ -7,7 +7,7 @@ This states the vectors, which it then fits to whatever registers the processor 
 from functools import partial, reduce
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic

@@ -98,7 +98,8 @@ class EdfReader(Reader):
                 f"its header gives {signal.label!r} a blank or empty range: choose another "
                 "channel, or export it again"
             )
-        samples = np.multiply(self.digital(records, index), signal.step, dtype=np.float64).ravel()
+        digital = self.digital(records, index)
+        samples: Floats = np.multiply(digital, signal.step, dtype=np.float64).ravel()
         samples += signal.zero
         return samples
 

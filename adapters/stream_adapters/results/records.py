@@ -18,8 +18,6 @@ from stream_engine.arrays import Floats
 from stream_engine.ports import SubjectStatus
 from stream_engine.table import Column, Table, columns_of, places_of
 
-__all__ = ["KINDS", "KIND_OF", "SCHEMA_VERSION", "Column", "Kind", "filled", "iso_time", "message"]
-
 SCHEMA_VERSION = 1
 
 

@@ -21,7 +21,6 @@ from stream_engine.errors import InputError
 from stream_engine.events import Notice
 from stream_engine.ports import PUBLISHED_EVENTS
 from stream_engine.settings import Settings
-from stream_engine.table import Column
 
 APPLICATION_ID = int.from_bytes(b"CRsp")
 MIGRATIONS: tuple[str, ...] = ()
@@ -57,10 +56,6 @@ class Header:
     """In a cluster, that of the last entry of the log which the store has taken."""
     unknown_settings: tuple[str, ...] = ()
     """The settings that the release which began the store did not have. It is not stored."""
-
-
-def value_type(column: Column) -> Any:
-    return column.held
 
 
 def quoted(names: Iterable[str]) -> str:
