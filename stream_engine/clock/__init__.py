@@ -11,7 +11,8 @@ First each stream is timed, as its stamps say:
 
 Then a subject's streams are placed together:
 
-    placement  which stamps to believe: live signal, a backlog, a repeat or a step of the clock
+    belief     which stamps can be true: live signal, a backlog or a repeat
+    placement  the others, which are wild or a step of the clock
     lane       what the receiver's clock and the other channels say about a step
     past       the signal so far, by its coverage and in a spool
 

@@ -31,6 +31,11 @@ class Bursts:
         self._stamps = self._samples = np.empty(0)  # of a burst that may not be complete
         self.arrival = 0.0
 
+    @property
+    def is_open(self) -> bool:
+        """Whether samples wait for the rest of their burst."""
+        return bool(len(self._stamps))
+
     def push(self, stamps: Floats, samples: Floats, arrival: float) -> list[Packet]:
         if not len(stamps):
             return []
@@ -60,7 +65,7 @@ class Bursts:
         return self._cut(np.sort(np.concatenate((edges[1:], *cuts))))
 
     def flush(self) -> list[Packet]:
-        return self._cut(np.array([len(self._stamps)])) if len(self._stamps) else []
+        return self._cut(np.array([len(self._stamps)])) if self.is_open else []
 
     def _cut(self, ends: Ints) -> list[Packet]:
         edges = [0, *ends.tolist()]

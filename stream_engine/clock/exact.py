@@ -8,7 +8,6 @@ import numpy as np
 from stream_engine.clock.line import EXACT_S, PACKET_SHARE, Line, smallest_gap
 from stream_engine.clock.packet import Packet
 from stream_engine.clock.timeline import Timeline
-from stream_engine.events import Chunk
 
 COMPUTED_S = 1e-5  # stamps this close to the count were computed from it, not read from a clock
 PACKETS_JUDGED = 16  # after a break, to see whether the stamps are still exact
@@ -84,9 +83,8 @@ class ExactTiming:
         self._worst_s = max(self._worst_s, abs(self._late_s))
         self._agreed += len(packets)
         self.last_samples = packets[-1].samples
-        samples = np.concatenate([packet.samples for packet in packets])
-        t = self.line.t + self.count / self.fs
-        self._timeline.add(Chunk(self._timeline.channel, t, self.fs, samples))
+        samples = np.concatenate([p.samples for p in packets]) if packets[1:] else self.last_samples
+        self._timeline.add(self.line.t + self.count / self.fs, self.fs, samples)
         self.count += len(samples)
 
     def _on_grid(self, span_s: float) -> bool:

@@ -134,7 +134,7 @@ class FittedTiming:
             self._resampler = Resampler(self._timeline.channel, self.fs, first, self.line.at(first))
         samples = np.concatenate([packet.samples for packet in packets])
         for chunk in self._resampler.push(samples, self.line):
-            self._timeline.add(chunk)
+            self._timeline.add(chunk.t, chunk.fs, chunk.samples)
         if packets[-1].t - self._reviewed[0].t >= SETTLE_S:
             self._review()
 
@@ -142,7 +142,7 @@ class FittedTiming:
         """End the unbroken run: give out its last samples, and keep the next run apart."""
         if self._resampler is not None:
             for chunk in self._resampler.push(np.empty(0), self.line, last=True):
-                self._timeline.add(chunk)
+                self._timeline.add(chunk.t, chunk.fs, chunk.samples)
             self._timeline.mark_break(1 / self.fs)
             self._resampler = None
 

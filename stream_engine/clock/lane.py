@@ -7,6 +7,7 @@ over them on arrival: a dropout leaves the lead as it was, and a step of the clo
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from stream_engine.clock.packet import Stamped
 from stream_engine.clock.strands import STRAY_AHEAD_S, STRAY_BEHIND_S
@@ -63,6 +64,9 @@ class Lane:
     def has_begun(self) -> bool:
         return self.end > -math.inf
 
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__slots__}
+
     def set_offset(self, offset_s: float, doubt_s: float) -> None:
         if offset_s != self.offset_s:
             self.former_offset_s, self.offset_s = self.offset_s, offset_s
@@ -81,6 +85,13 @@ class Lane:
             return False
         stepped_since = other.sound_t > t + SAME_STEP_S
         return (other.former_offset_s if stepped_since else other.offset_s) != self.offset_s
+
+    def is_steady_with(self, chunk: Stamped) -> bool:
+        """Whether no step is in question, and the chunk's delay and lead are the usual ones."""
+        if self.offset_s or self.mark_s or self.is_ahead or not math.isnan(self.lead_before_s):
+            return False
+        has_usual_lead = math.isnan(chunk.lead_s) or abs(chunk.lead_s - self.lead_s) <= LEAD_NOISE_S
+        return has_usual_lead and abs(chunk.delay_s - self.delay_s) <= PACE_SLACK_S
 
     def observe(self, chunk: Stamped, t: float, *, witnessed: bool) -> tuple[float, float | None]:
         """Note a live chunk that begins at `t`, and judge the last jump by the lead.

@@ -6,7 +6,7 @@ Changes wait in memory and reach the spool together, so that it always holds one
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, Protocol, TypeAlias
 
@@ -80,10 +80,12 @@ def joined(chunks: Iterable[Chunk]) -> list[Chunk]:
             runs.append(run)
         run.append(chunk)
         newest[chunk.channel] = run, count + len(chunk.samples)
-    return [
-        replace(run[0], samples=np.concatenate([c.samples for c in run])) if run[1:] else run[0]
-        for run in runs
-    ]
+    return [_as_one(run) if run[1:] else run[0] for run in runs]
+
+
+def _as_one(run: Sequence[Chunk]) -> Chunk:
+    first, samples = run[0], np.concatenate([chunk.samples for chunk in run])
+    return Chunk(first.channel, first.t, first.fs, samples, first.uncertainty_s)
 
 
 class Past:

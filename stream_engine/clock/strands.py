@@ -60,6 +60,11 @@ class Strands:
         return bool(self._strays) or any(pacer.held for pacer in self._pacers)
 
     @property
+    def is_at_rest(self) -> bool:
+        """Whether `tick` has nothing to do until the next packet."""
+        return len(self._pacers) <= 1 and not (self._bursts.is_open or self.is_holding)
+
+    @property
     def held_since(self) -> float:
         """The earliest arrival among the packets that are held."""
         held = [*self._strays, *(packet for pacer in self._pacers for packet in pacer.held)]

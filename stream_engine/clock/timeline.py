@@ -3,8 +3,9 @@
 import math
 from collections import deque
 
+from stream_engine.arrays import Floats
 from stream_engine.clock.packet import ClockNotice, Output, Packet, Stamped
-from stream_engine.events import Channel, Chunk, Level
+from stream_engine.events import Channel, Level
 from stream_engine.signals.stage import CHANNEL_NAMES
 
 STEP_GAP_S = 1.0  # left out after a clock step, so that no interval is measured across it
@@ -24,22 +25,20 @@ class Timeline:
         self._gaps: deque[tuple[float, float]] = deque(maxlen=GAPS_REMEMBERED)
         self._ready = ready
 
-    def add(self, chunk: Chunk) -> None:
-        if chunk.t < self._floor:
-            cut = math.ceil((self._floor - chunk.t) * chunk.fs - 0.25)
-            if cut >= len(chunk.samples):
+    def add(self, t: float, fs: float, samples: Floats) -> None:
+        if t < self._floor:
+            cut = math.ceil((self._floor - t) * fs - 0.25)
+            if cut >= len(samples):
                 return
-            chunk = Chunk(chunk.channel, chunk.t + cut / chunk.fs, chunk.fs, chunk.samples[cut:])
+            t, samples = t + cut / fs, samples[cut:]
         if self.end == -math.inf:
-            self._gaps.append((chunk.t - EARLY_S, chunk.t))
-        elif chunk.t - max(self.end, self._floor) > 1 / chunk.fs / 2:
-            self._gaps.append((self.end, chunk.t))
-        self.end = self._floor = chunk.t_end
+            self._gaps.append((t - EARLY_S, t))
+        elif t - max(self.end, self._floor) > 1 / fs / 2:
+            self._gaps.append((self.end, t))
+        self.end = self._floor = t + len(samples) / fs
         assert self.packet is not None
         arrived, lead_s = self.packet.arrived, self.packet.lead_s
-        self._ready.append(
-            Stamped(chunk.channel, chunk.t, chunk.fs, chunk.samples, 0.0, arrived, lead_s)
-        )
+        self._ready.append(Stamped(self.channel, t, fs, samples, 0.0, arrived, lead_s))
 
     def in_gap(self, t: float) -> bool:
         return any(start <= t < end for start, end in self._gaps)

@@ -79,6 +79,8 @@ class Relay:
         self._subjects: dict[str, _Subject] = {}
         self._ready: deque[tuple[str, Chunk | float]] = deque()
         """Chunks, and the Unix times at which a new person came."""
+        self._restless: dict[tuple[str, Channel], Strands] = {}
+        """The streams in which something may wait. In a healthy ward there are none."""
         self._delivering = asyncio.Lock()
         self._epoch = time.time() - time.monotonic()
 
@@ -87,8 +89,7 @@ class Relay:
         """Everything that arrived before this has been handed to the inbox."""
         if self._ready or self._delivering.locked():
             return -math.inf
-        strands = (each for subject in self._subjects.values() for each in subject.strands.values())
-        return min((each.held_since for each in strands), default=math.inf)
+        return min((each.held_since for each in self._restless.values()), default=math.inf)
 
     def unix_time(self, arrival: float) -> float:
         return self._epoch + arrival
@@ -98,7 +99,7 @@ class Relay:
         if self._is_usable(subject, channel, packet.t, packet.arrival):
             strands = self._strands(subject, channel)
             self._collect(subject, channel, strands.push(packet))
-            self._show_life(subject, channel, strands)
+            self._watch(subject, channel, strands)
 
     def push_stamped(
         self, subject: str, channel: Channel, stamps: Floats, samples: Floats, arrival: float
@@ -107,7 +108,7 @@ class Relay:
         if self._is_usable(subject, channel, float(stamps[0]), arrival):
             strands = self._strands(subject, channel)
             self._collect(subject, channel, strands.push_stamped(stamps, samples, arrival))
-            self._show_life(subject, channel, strands)
+            self._watch(subject, channel, strands)
 
     def push_intervals(
         self,
@@ -151,7 +152,7 @@ class Relay:
     def new_person(self, subject: str, arrived: float) -> None:
         """Tell the inbox so, after all that came before this Unix time."""
         if subject in self._subjects:
-            self._each_stream(subject, Strands.finish)
+            self._finish_streams(subject)
             del self._subjects[subject]
         self._ready.append((subject, arrived))
 
@@ -159,11 +160,13 @@ class Relay:
         """Release what has waited long enough. Call it only when no input is waiting."""
         if abs((epoch := time.time() - time.monotonic()) - self._epoch) > CLOCK_SET_S:
             self._epoch = epoch
-        for name in self._subjects:
-            self._each_stream(name, lambda strands: strands.tick(now))
+        for (name, channel), strands in self._restless.items():
+            self._collect(name, channel, strands.tick(now))
+        self._restless = {key: each for key, each in self._restless.items() if not each.is_at_rest}
 
     def keep_only(self, is_wanted: Callable[[str], bool]) -> None:
         self._subjects = {name: each for name, each in self._subjects.items() if is_wanted(name)}
+        self._restless = {key: each for key, each in self._restless.items() if is_wanted(key[0])}
 
     def mismatch(self, subject: str, channel: Channel, message: str) -> None:
         """Report a problem of the time base, once."""
@@ -183,7 +186,7 @@ class Relay:
 
     async def finish(self) -> None:
         for name in self._subjects:
-            self._each_stream(name, Strands.finish)
+            self._finish_streams(name)
         await self.deliver()
 
     def _subject(self, name: str) -> _Subject:
@@ -239,9 +242,10 @@ class Relay:
                 )
                 self.mismatch(name, channel, message)
 
-    def _each_stream(self, name: str, step: Callable[[Strands], list[Output]]) -> None:
+    def _finish_streams(self, name: str) -> None:
         for channel, strands in self._subjects[name].strands.items():
-            self._collect(name, channel, step(strands))
+            self._collect(name, channel, strands.finish())
+            self._restless.pop((name, channel), None)
 
     def _collect(self, subject: str, channel: Channel, outputs: Iterable[Output]) -> None:
         for output in outputs:
@@ -252,7 +256,10 @@ class Relay:
             else:
                 self._inbox.notify(subject, output.code, output.message, output.level, channel)
 
-    def _show_life(self, subject: str, channel: Channel, strands: Strands) -> None:
+    def _watch(self, subject: str, channel: Channel, strands: Strands) -> None:
         """An empty chunk tells the service that a stream which is being held has not stalled."""
+        if strands.is_at_rest:
+            return
+        self._restless[subject, channel] = strands
         if strands.is_holding:
             self._ready.append((subject, Chunk(channel, 0.0, 1.0, _NOTHING)))

@@ -53,3 +53,29 @@ def test_a_clock_that_falls_back_past_the_age_of_a_backlog_is_not_ignored_for_go
     _, last, codes = play(past, range(600), lambda t: -300 * (t >= 400), backlog_s=100)
     assert {"old_samples", "clock_step"} == set(codes)
     assert last.t == pytest.approx(last.samples[0], abs=1e-5) == 599
+
+
+@pytest.mark.parametrize("step_s", [0, 0.5, -1.5, 8, -8, 90, -3600, -T0])
+@pytest.mark.parametrize("stepping", [("ecg",), ("ecg", "resp")])
+def test_chunks_placed_together_end_as_those_placed_one_by_one(step_s, stepping):
+    def sent(t, channel):
+        error_s = step_s * (channel in stepping and 43 <= t < 81)
+        lead_s = error_s * (len(stepping) == 1)
+        samples = t + np.arange(100) / 100
+        return Stamped(channel, T0 + t + error_s, 100, samples, 0.0, T0 + t + 1.05, lead_s)
+
+    chunks = [sent(t, channel) for t in range(120) if t != 20 for channel in ("ecg", "resp")]
+    outcomes, counts = [], []
+    for size in (1, 10):
+        with closing(SpoolFile(None)) as spool:
+            placement = Placement(past := Past(spool), T0)
+            turns = (chunks[first : first + size] for first in range(0, len(chunks), size))
+            outputs = [output for turn in turns for output in placement.place_all(turn)]
+            past.save({}, -np.inf)
+            kept = [chunk for name in ("ecg", "resp") for chunk in past.read(name, -1e4, 1e4)]
+        signal = [(c.channel, round(c.t, 5), c.uncertainty_s, list(c.samples)) for c in kept]
+        notices = [output for output in outputs if not isinstance(output, Chunk)]
+        outcomes.append((signal, notices, repr(placement.state())))
+        counts.append(len(outputs))
+    assert outcomes[0] == outcomes[1]
+    assert counts[1] < counts[0]
