@@ -1,19 +1,15 @@
 """The scheduler.
 
-Sources fill each subject's intake on the event loop. Subjects with work wait in one line, and take
-short turns on a single worker thread, so the loop is always free to read the network and no
-subject waits long for another. When the line is empty the worker does surrogate tests that would
-otherwise all fall due together. A stop runs in order: sources, queues, monitors, sinks.
+Sources fill each subject's intake on the event loop. Subjects with work wait in the line, and take
+short turns on the worker, so that none waits long for another. What nobody waits for is done in
+the time between two rounds. A stop runs in order: sources, queues, monitors, sinks.
 """
 
 import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import TypeVar
 
 from stream_engine.clock import Stamped
@@ -21,39 +17,25 @@ from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk, Level, Notice
 from stream_engine.ports import Batch, Sink, Source
 from stream_engine.service.governor import Governor
-from stream_engine.service.intake import Intake, Marking, Turn
+from stream_engine.service.intake import Intake, Marking
 from stream_engine.service.ledger import Storage, unstored_letters
 from stream_engine.service.limits import Limits
+from stream_engine.service.line import ROUND_SUBJECTS, Line, Round, Seat
 from stream_engine.service.outlet import Outlet
 from stream_engine.service.rules import Rule
 from stream_engine.service.subject import Subject, needed_channels
+from stream_engine.service.worker import Worker
 from stream_engine.settings import Settings
 
 T = TypeVar("T")
 
 TICK_S = 0.25
-ROUND_SUBJECTS = 16  # one trip to the worker serves this many, so that the trip costs little
 GATHER_S = 0.02  # between rounds that are not full: waking costs more than analysing a packet
 CROWD = 50  # from this many subjects on, each one's packets are gathered between its windows
 REPEAT_S = 10.0  # between notices about the same continuing trouble
 RESTART_S = 2.0  # before a source or sink that crashed is run again
 SOURCES_GRACE_S = 10.0  # to hand over what they hold
 SINKS_GRACE_S = 30.0  # to deliver what they hold
-
-
-@dataclass(slots=True, eq=False)
-class _Seat:
-    """A subject's two halves."""
-
-    intake: Intake
-    subject: Subject
-    is_working: bool = False
-
-    @property
-    def secured(self) -> float:
-        """All that was put before this moment would outlive a kill."""
-        is_idle = not self.is_working and self.subject.wake_at == math.inf
-        return self.intake.untaken_since if is_idle else self.subject.secured
 
 
 class Service:
@@ -77,18 +59,17 @@ class Service:
         self._new_subject = partial(
             Subject, settings=settings, limits=self._limits, storage=storage, rules=rules
         )
-        self._seats: dict[str, _Seat] = {}
-        self._line: dict[str, _Seat] = {}
-        self._leaving: list[_Seat] = []
+        self._seats: dict[str, Seat] = {}
+        self._line = Line()
         self._outlets: list[Outlet] = []
         self._governor = Governor()
         self._said: dict[tuple[str, str], float] = {}
         self._refused = 0
-        self._held_up = self._abandoned = 0
+        self._held_up = 0
         self._closing = False
         self._error: InputError | None = None
         self._work_waits, self._room, self._stopping = (asyncio.Event() for _ in range(3))
-        self._worker = ThreadPoolExecutor(1, thread_name_prefix="monitors")
+        self._worker = Worker()
 
     async def run(self, sources: Sequence[Source], sinks: Sequence[Sink]) -> None:
         """Serve until `stop`, until the sources are exhausted, or until a sink returns."""
@@ -119,7 +100,7 @@ class Service:
             try:
                 await work
             finally:
-                self._worker.shutdown(wait=False)
+                self._worker.close()
                 self._report_outlets(final=True)
                 for outlet in self._outlets:
                     outlet.close()
@@ -218,26 +199,26 @@ class Service:
 
     def secured(self) -> float:
         times = [seat.secured for seat in self._seats.values()]
-        return min([time.monotonic(), *times, *(seat.subject.secured for seat in self._leaving)])
+        times += (seat.subject.secured for seat in self._line.leaving)
+        return min([time.monotonic(), *times])
 
     def take_up(self) -> None:
         """Go on with the subjects that the storage holds open, without waiting for samples."""
         for name in self._storage.unfinished() if self._storage else ():
             if seat := self._seat(name):
                 seat.subject.is_unfinished = True
-                self._line[name] = seat
+                self._line.press(seat)
         self._work_waits.set()
 
     def abandon(self) -> None:
         """Drop every subject as a kill would, with no last result. The caller closes the stores."""
-        self._seats, self._line, self._leaving = {}, {}, []
-        self._abandoned += 1
+        self._seats, self._line = {}, Line()
 
     async def idle(self) -> None:
         """Return when the turns that are under way have ended."""
         await self._on_worker(lambda: None)
 
-    def _seat(self, name: str, *, has_signal: bool = False) -> _Seat | None:
+    def _seat(self, name: str, *, has_signal: bool = False) -> Seat | None:
         if seat := self._seats.get(name):
             return seat
         if len(self._seats) >= self._limits.max_subjects:
@@ -254,21 +235,18 @@ class Service:
                 return None
             self._retire(leaver)
         intake = Intake(self._limits.stall_s, time.monotonic(), self._needs)
-        seat = _Seat(intake, self._new_subject(name))
+        seat = Seat(intake, self._new_subject(name))
         self._seats[name] = seat
         return seat
 
-    def _retire(self, seat: _Seat) -> None:
+    def _retire(self, seat: Seat) -> None:
         """Free its place now, and give it turns until it is closed."""
         del self._seats[seat.subject.name]
-        self._line.pop(seat.subject.name, None)
-        self._leaving.append(seat)
+        self._line.leave(seat)
         self._work_waits.set()
 
-    def _queue(self, seat: _Seat, now: float) -> None:
-        wakes = now >= seat.subject.wake_at and not seat.intake.is_holding(now)
-        if seat.intake.is_due(now) or wakes:
-            self._line[seat.subject.name] = seat
+    def _queue(self, seat: Seat, now: float) -> None:
+        if self._line.join(seat, now):
             self._work_waits.set()
 
     def _repeat(self, subject: str, code: str, message: str) -> None:
@@ -278,81 +256,54 @@ class Service:
             self.notify(subject, code, message)
 
     async def _work(self) -> None:
-        await self._warm_up()
-        unfinished: dict[str, Subject] = {}
-        while self._line or self._leaving or not self._closing:
+        await self._worker.warm_up(lambda code, message: self.notify("", code, message, "info"))
+        self.warmed_up.set()
+        while self._line.pressing or self._line.leaving or not self._closing:
             self._work_waits.clear()
-            turns = self._next_round()
-            is_behind = bool(self._line)
-            next_round_at = time.monotonic() + GATHER_S
-            held_up, abandoned = self._held_up, self._abandoned
-            if turns:
-                self._room.set()
-                results = await self._on_worker(partial(_take_turns, turns))
-                if abandoned != self._abandoned:
-                    continue
-                for (seat, _), batches in zip(turns, results, strict=True):
-                    self._after_turn(seat, batches)
-                    if batches[0].letters:
-                        unfinished[seat.subject.name] = seat.subject
-            is_rerunning = any(seat.subject.wake_at <= turn.now for seat, turn in turns)
-            hurried = bool(turns and (is_behind or held_up or is_rerunning or self._leaving))
-            if hurried:
+            line, now, held_up = self._line, time.monotonic(), self._held_up
+            turns = line.pressing_round(self._governor.factor, now)
+            is_behind = bool(line.pressing)
+            await self._take_turns(turns)
+            is_rerunning = any(seat.subject.wake_at <= now for seat, _ in turns)
+            if turns and (is_behind or held_up or is_rerunning or self._line.leaving):
                 continue
-            if unfinished and len(self._line) < ROUND_SUBJECTS:
-                await self._on_worker(partial(_work_ahead, unfinished))
+            if len(self._line.pressing) < ROUND_SUBJECTS:
+                calm = self._line.calm_round(self._governor.factor, time.monotonic())
+                await self._take_turns(calm, spare_until=now + GATHER_S)
             if turns:
-                await asyncio.sleep(next_round_at - time.monotonic())
-            elif not (unfinished or self._closing):
+                await asyncio.sleep(now + GATHER_S - time.monotonic())
+            elif not (self._line.calm or self._worker.can_work_ahead or self._closing):
                 await self._work_waits.wait()
 
-    async def _warm_up(self) -> None:
-        def load(compile_too: bool) -> bool:
-            from stream_engine import warmup
+    async def _take_turns(self, turns: Round, spare_until: float | None = None) -> None:
+        line = self._line
+        if turns:
+            self._room.set()
+        elif spare_until and self._worker.can_work_ahead:
+            await self._worker.take_turns([], spare_until)
+        while turns:
+            results = await self._worker.take_turns(turns, spare_until)
+            if line is not self._line:
+                return  # these subjects have been abandoned
+            for (seat, _), batches in zip(turns, results, strict=False):
+                self._after_turn(seat, batches)
+            turns = turns[len(results) :]
 
-            if compile_too:
-                warmup.warm_up()
-            return warmup.is_compiled()
-
-        compiled = await self._on_worker(partial(load, False))
-        if not compiled:
-            message = "first start: compiling for up to a minute; signals are kept meanwhile"
-            self.notify("", "compiling", message, "info")
-        await self._on_worker(partial(load, True))
-        if not compiled:
-            self.notify("", "compiled", "compiled; later starts are quick", "info")
-        self.warmed_up.set()
-
-    def _next_round(self) -> list[tuple[_Seat, Turn]]:
-        now, factor = time.monotonic(), self._governor.factor
-        # A name's earlier seat must close its store before the next one may open it.
-        leaving = {seat.subject.name: seat for seat in reversed(self._leaving)}
-        closing = list(leaving.values())[-ROUND_SUBJECTS:]
-        turns = [(seat, seat.intake.take(factor, now, closing=True)) for seat in closing]
-        ready = (seat for name, seat in self._line.items() if name not in leaving)
-        for seat in list(islice(ready, ROUND_SUBJECTS)):
-            turns.append((seat, seat.intake.take(factor, now, closing=False)))
-            del self._line[seat.subject.name]
-            if seat.intake.size:
-                self._line[seat.subject.name] = seat
-        for seat, _ in turns:
-            seat.is_working = True
-        return turns
-
-    def _after_turn(self, seat: _Seat, batches: Sequence[Batch]) -> None:
+    def _after_turn(self, seat: Seat, batches: Sequence[Batch]) -> None:
         subject, seat.is_working = seat.subject, False
         for batch in batches:
             self._hand_on(batch)
         if subject.is_closed:
-            self._leaving.remove(seat)
+            self._line.leaving.remove(seat)
             self.lost += [subject.name] * subject.has_lost_rows
         elif self._seats.get(subject.name) is seat:
             seat.intake.calm_until = subject.calm_until if len(self._seats) >= CROWD else None
             if subject.wake_at <= time.monotonic():
-                self._line[subject.name] = seat
+                self._line.press(seat)
+                self._work_waits.set()
 
     def _on_worker(self, job: Callable[[], T]) -> Awaitable[T]:
-        return asyncio.get_running_loop().run_in_executor(self._worker, job)
+        return self._worker.run(job)
 
     def _hand_on(self, batch: Batch) -> None:
         weight = Outlet.weigh(batch)
@@ -410,18 +361,6 @@ class Service:
             if self._stopping.is_set():
                 return None
             await asyncio.sleep(RESTART_S)
-
-
-def _take_turns(turns: Sequence[tuple[_Seat, Turn]]) -> list[list[Batch]]:
-    return [seat.subject.take(turn) for seat, turn in turns]
-
-
-def _work_ahead(unfinished: dict[str, Subject]) -> None:
-    """Do one pending surrogate test, and strike off the subjects that have none."""
-    for name, subject in list(unfinished.items()):
-        if subject.work_ahead():
-            return
-        del unfinished[name]
 
 
 async def _end(tasks: Sequence[asyncio.Task[None]], *, cancel_after_s: float) -> None:

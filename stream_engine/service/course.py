@@ -12,8 +12,9 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from stream_engine.clock import SKIPPED, Output
+from stream_engine.clock.belief import LEAST_MOVE_S
 from stream_engine.clock.past import Past
-from stream_engine.clock.placement import LEAST_MOVE_S, Placement
+from stream_engine.clock.placement import Placement
 from stream_engine.events import Channel, Chunk, Mark, Notice, Rolling
 from stream_engine.ports import Letter, Moved
 from stream_engine.service.analyst import Analyst, context_s
@@ -25,6 +26,7 @@ from stream_engine.settings import Settings
 from stream_engine.signals.stage import stands_for
 
 SAVE_S = 10.0
+CALM_SAVE_S = 6.0  # sooner in a turn that nobody waits for, or it would fall on one with a window
 SAVE_SAMPLES = 50_000  # sooner for a fast sender
 MAX_UNSAVED_SAMPLES = 250_000  # a quarter of an hour, in 2 MB, while the disk is full
 RECORDING_S = 10.0  # a recorder has long written what it was given this long ago
@@ -120,7 +122,7 @@ class Course:
         self._news += (replace(notice, t=self.t) for notice in turn.notices)
         for first in turn.firsts:
             placement.expect(first.channel)
-        chunks = [part for chunk in turn.chunks for part in self._sift(placement.place(chunk))]
+        chunks = self._sift(placement.place_all(turn.chunks))
         if turn.last or turn.now >= self._held_at + PLACING_S:
             chunks += self._sift(placement.flush())
         is_held = placement.held_since < math.inf
@@ -160,7 +162,8 @@ class Course:
         past, analyst = self._past, self._analyst
         if turn.chunks or turn.marks or analyst.is_rerunning:
             self._unsaved_at = min(self._unsaved_at, turn.now)
-        is_due = turn.now >= self._unsaved_at + SAVE_S or past.unsaved_samples > SAVE_SAMPLES
+        save_s = CALM_SAVE_S if turn.is_calm else SAVE_S
+        is_due = turn.now >= self._unsaved_at + save_s or past.unsaved_samples > SAVE_SAMPLES
         if is_last:
             self._forget_the_settled()
         if is_last or ((is_due or turn.marks) and turn.now >= self._retry_at):

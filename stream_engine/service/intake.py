@@ -34,7 +34,8 @@ REPLAY_PACE = 1.5  # no live sensor sends more seconds of signal than this in a 
 REPLAY_AHEAD_S = 15.0  # nor gets this far ahead of that pace
 REPLAY_MEMORY_S = 60.0  # caps the lead, so that one burst of catching up is soon forgotten
 REPLAY_PATIENCE = 6  # how many times longer a replay's silent channel is waited for
-CALM_S = 2.0  # the longest that samples are gathered while no window can be complete
+CALM_S = 2.0  # samples are gathered for this long while no window can be complete
+LONGEST_CALM_S = 3.0  # or for this long, if others keep the worker busy
 SCANT_S = 30.0  # a name with less signal than this has shown no claim to a place
 SCANT_SILENCE_S = 2.0
 MAX_NOTICES = 100  # between two turns; more than this is a flood that nobody could read
@@ -70,6 +71,8 @@ class Turn:
     through: float
     """Everything that was queued before this moment has now been taken."""
     last: bool
+    is_calm: bool = False
+    """Whether these chunks complete no window, so that nobody waits for this turn."""
 
 
 @dataclass(slots=True)
@@ -195,21 +198,21 @@ class Intake:
             self._notices_dropped += 1
 
     def look_for_stalls(self, now: float) -> None:
+        if self.size:
+            return
         for channel, lane in self._lanes.items():
-            silent_s = now - lane.arrived
-            if not self.size and channel not in self._stalled and silent_s > self._patience_s(lane):
+            if channel not in self._stalled and now - lane.arrived > self._patience_s(lane):
                 self._stalled |= {channel}
                 message = f"{lane.name} has stopped arriving"
                 self.notify("stalled", message, "warning", channel)
 
     def is_due(self, now: float) -> bool:
         """Whether there is work for a turn."""
-        if self.is_holding(now):
-            return False
-        if self.size and self.calm_until is not None and now - self.waiting_since < CALM_S:
-            newest = max(lane.t_end for lane in self._lanes.values())
-            return newest >= self.calm_until or bool(self._notices or self._marks)
-        return bool(self.size or self._notices or self._marks)
+        return self._has_work(now, CALM_S)
+
+    def is_pressing(self, now: float) -> bool:
+        """Whether there is work that should not wait for the worker to be idle."""
+        return self._has_work(now, LONGEST_CALM_S)
 
     def is_holding(self, now: float) -> bool:
         """Whether the first samples are waiting for those of the other channel."""
@@ -222,7 +225,7 @@ class Intake:
         """How long the oldest chunk of a live sender has waited for the worker."""
         if self.replay or not self._begun or not self.size:
             return 0.0
-        return max(0.0, now - self.waiting_since - CALM_S * (self.calm_until is not None))
+        return max(0.0, now - self.waiting_since - LONGEST_CALM_S * (self.calm_until is not None))
 
     def take(self, refresh_factor: int, now: float, *, closing: bool) -> Turn:
         """The oldest signal. With `closing`, a turn that leaves nothing waiting is last."""
@@ -252,7 +255,20 @@ class Intake:
             now,
             min(now, self.waiting_since),
             closing and not self.size,
+            self._is_calm(),
         )
+
+    def _has_work(self, now: float, gathered_s: float) -> bool:
+        if self.is_holding(now):
+            return False
+        if self._notices or self._marks:
+            return True
+        return bool(self.size) and (now - self.waiting_since >= gathered_s or not self._is_calm())
+
+    def _is_calm(self) -> bool:
+        if self.calm_until is None:
+            return False
+        return all(lane.t_end < self.calm_until for lane in self._lanes.values())
 
     def _learn_pauses(self, lane: _Lane, chunk: Stamped, now: float) -> None:
         if now - lane.arrived > self._stall_s / 2:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Literal
 
 from stream_engine.clock import Stamped
-from stream_engine.clock.placement import SET_CLOCK_S
+from stream_engine.clock.belief import SET_CLOCK_S
 from stream_engine.events import CHANNELS, Channel, Event, Rolling
 from stream_engine.ports import Batch, SubjectStatus
 from stream_engine.service.course import Course
@@ -71,6 +71,8 @@ class Subject:
                 self.is_unfinished = False
             else:
                 self._course = Course(self._settings, self._limits, ledger, self._since > -math.inf)
+                rolling = self._settings.rolling
+                self.calm_until = ledger.start + min(rolling.warmup_s, rolling.window_s)
         if self._course is None:
             self._early_marks, self.is_closed = marks[-MAX_MARKS:], turn.last
             if turn.marks:
@@ -90,7 +92,7 @@ class Subject:
 
     def work_ahead(self) -> bool:
         """Do one surrogate test early, if one is pending."""
-        return self._course is not None and self._course.work_ahead()
+        return self._course is not None and not self.is_closed and self._course.work_ahead()
 
     def _follow(self, course: Course, turn: Turn) -> list[Batch]:
         step = course.take(turn)
