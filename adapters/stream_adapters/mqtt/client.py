@@ -32,9 +32,10 @@ RECEIVE_MAXIMUM = 60_000
 USUAL_IN_FLIGHT = 20  # the default of Mosquitto and paho; MQTT 3.1.1 cannot ask for more
 SESSION_EXPIRY_S = 86_400
 READS_PER_WAKE = 200  # keeps up with a burst even if the event loop comes round slowly
-GATHER_S = 0.01  # between reads of a steady trickle: waking for each message doubles its cost
+GATHER_S = 0.025  # between reads of a steady trickle: waking for each message doubles its cost
 KEEPALIVE_TICK_S = 0.5
 ANSWER_S = 10.0
+TCP_CORK: int | None = getattr(socket, "TCP_CORK", None)  # only Linux has it
 GOODBYE_S = 2.0  # a frozen broker must not hold up a stop
 
 
@@ -245,10 +246,21 @@ class Client:
 
         Once the connection has ended this does nothing, and a kept session gets them again.
         """
-        while self._owed and self._owed[0][0] <= number and self.connected:
-            _, mid, qos = self._owed.popleft()
+        owed = self._owed
+        if are_many := len(owed) > 1 and owed[1][0] <= number:
+            self._cork(True)
+        while owed and owed[0][0] <= number and self.connected:
+            _, mid, qos = owed.popleft()
             self._paho.ack(mid, qos)
+        if are_many:
+            self._cork(False)
         self._watch_writes()
+
+    def _cork(self, is_corked: bool) -> None:
+        """Have small writes leave together: sending a packet costs more than making it."""
+        if TCP_CORK is not None and isinstance(link := self._paho.socket(), socket.socket):
+            with suppress(OSError):
+                link.setsockopt(socket.IPPROTO_TCP, TCP_CORK, is_corked)
 
     def _open(self) -> None:
         """Look the host up, connect and shake hands. It blocks, so no callback is set yet."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from pydantic_core import from_json
 
 from stream_adapters.mqtt.settings import PayloadSettings
 from stream_adapters.results.messages import ARRIVAL_ERROR_S, SECONDS_BELOW, mark_label
@@ -141,6 +142,10 @@ def _check_size(payload: bytes) -> None:
 
 
 def _json(payload: bytes) -> Any:
+    try:
+        return from_json(payload)
+    except ValueError:
+        pass  # Python's own reader is slower, and also takes a byte order mark and UTF-16
     try:
         return json.loads(payload)
     except (ValueError, RecursionError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from stream_adapters.mqtt.payloads import NATIVE, NATIVE_INTERVALS, Layout
 from stream_adapters.mqtt.settings import PayloadSettings
@@ -9,6 +10,8 @@ from stream_engine.events import INPUTS, Channel
 
 SUBJECT = "{subject}"
 MARK, NEW_PERSON = "mark", "new-person"  # the last levels of input topics that carry no signal
+TOPICS_REMEMBERED = 4096  # those of a full ward
+LONGEST_REMEMBERED = 256  # characters; MQTT allows a topic of 64 kB
 
 
 def input_topic(prefix: str, subject: str, channel: str) -> str:
@@ -28,6 +31,7 @@ class Topics:
     def __init__(self, prefix: str, payloads: Sequence[PayloadSettings] = ()) -> None:
         self._prefix = prefix
         self._mapped = [(entry.topic.split("/"), entry, Layout.of(entry)) for entry in payloads]
+        self._remembered = lru_cache(TOPICS_REMEMBERED)(self._match)
 
     def filters(self, subjects: Sequence[str] = ()) -> list[str]:
         """What to subscribe to, for these subjects or else for all."""
@@ -35,8 +39,11 @@ class Topics:
         patterns += [entry.topic for _, entry, _ in self._mapped]
         return sorted({p.replace(SUBJECT, name) for p in patterns for name in subjects or ["+"]})
 
-    def routes(self, topic: str) -> list[Route]:
+    def routes(self, topic: str) -> Sequence[Route]:
         """One for each signal that the message carries. A mapping overrides the usual form."""
+        return (self._remembered if len(topic) <= LONGEST_REMEMBERED else self._match)(topic)
+
+    def _match(self, topic: str) -> list[Route]:
         levels, routes = topic.split("/"), []
         for pattern, entry, layout in self._mapped:
             if len(pattern) == len(levels) and all(

@@ -14,7 +14,7 @@ from stream_engine.events import INPUTS
 from stream_engine.ports import Inbox
 from stream_engine.service.relay import Relay
 
-MESSAGES_PER_TURN = 25  # of the event loop, so that a backlog starves no other task
+MESSAGES_PER_TURN = 100  # of the event loop, so that a backlog starves no other task
 TIDY_S = 2.0
 
 

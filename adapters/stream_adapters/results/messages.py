@@ -4,8 +4,10 @@ import json
 import time
 from datetime import tzinfo
 
+from pydantic_core import to_json
+
 from stream_adapters.results.records import SCHEMA_VERSION, iso_time, message
-from stream_engine.events import Event, Notice
+from stream_engine.events import Event, Mark, Notice
 from stream_engine.ports import Batch, SubjectStatus
 
 STATUS_EVERY_S = 10.0
@@ -25,7 +27,11 @@ def encode(
     if start is None and isinstance(event, Notice):
         record["time"] = iso_time(0.0, time.time(), zone)
     record.update(extra)
-    return _dumps(record)
+    # Python's own writer is ten times slower, but spells out anything that free text may hold.
+    if isinstance(event, Notice | Mark):
+        return _dumps(record)
+    line = to_json(record).decode()
+    return line if line.isascii() else _dumps(record)
 
 
 def mark_label(text: str) -> str:
