@@ -18,6 +18,7 @@ from stream_engine.ports import Batch
 
 ROLLING_EVERY_S = 30.0  # of signal; successive windows overlap too much to be news
 REPLAY_EVERY_S = 0.5  # of wall time, when the signal comes faster than that
+GATHER_S = 0.05  # between writes: each needs a thread, and a ward has many lines at once
 BLOCKED_S = 2.0  # a reader that takes longer over a write has stopped reading
 
 
@@ -34,14 +35,24 @@ class LogSink:
         self._turn = asyncio.Lock()
 
     async def run(self, batches: AsyncIterator[Batch]) -> None:
-        async for batch in batches:
-            if lines := list(self._late_lines(batch) if batch.late else self._lines(batch)):
-                await self.say(*lines)
+        gathered: list[str] = []
+        async with asyncio.TaskGroup() as tasks:
+            writer = None
+            async for batch in batches:
+                gathered += self._late_lines(batch) if batch.late else self._lines(batch)
+                if gathered and (writer is None or writer.done()):
+                    writer = tasks.create_task(self._say_gathered(gathered))
 
     async def say(self, *lines: str) -> None:
         """Write lines, each after the time of day. While nobody reads, they are only counted."""
         async with self._turn:
             await self._write(lines)
+
+    async def _say_gathered(self, gathered: list[str]) -> None:
+        while lines := tuple(gathered):
+            gathered.clear()
+            await self.say(*lines)
+            await asyncio.sleep(GATHER_S)
 
     async def _write(self, lines: tuple[str, ...]) -> None:
         if self._writing and not self._writing.done():

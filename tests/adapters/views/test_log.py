@@ -3,6 +3,8 @@ import os
 
 from stream_adapters.views import log
 from stream_adapters.views.log import LogSink
+from stream_engine.events import Notice
+from stream_engine.ports import Batch
 
 
 def test_lines_said_together_are_all_written_as_plain_text(tmp_path):
@@ -13,6 +15,18 @@ def test_lines_said_together_are_all_written_as_plain_text(tmp_path):
         asyncio.run(say(LogSink("UTC", stream)))
     lines = (tmp_path / "log").read_text().splitlines()
     assert [line.split(" ", 2)[2] for line in lines] == ["connected", r"ready \x1b[2J"]
+
+
+def test_a_burst_of_batches_is_written_whole_and_in_order(tmp_path):
+    async def batches():
+        for number in range(300):
+            yield Batch("", None, [Notice(0.0, "news", str(number))])
+            await asyncio.sleep(0)
+
+    with (tmp_path / "log").open("w") as stream:
+        asyncio.run(LogSink("UTC", stream).run(batches()))
+    lines = (tmp_path / "log").read_text().splitlines()
+    assert [int(line.split()[2]) for line in lines] == list(range(300))
 
 
 def test_lines_that_nobody_reads_are_counted_and_hold_nothing_up(monkeypatch):

@@ -1,7 +1,6 @@
 """The life of a service process: start, say that it is ready, stop on a signal, write tables."""
 
 import asyncio
-import gc
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -12,6 +11,7 @@ from stream_adapters.config import Config
 from stream_adapters.host.compiling import second_compiler
 from stream_adapters.host.disk import allow_many_files
 from stream_adapters.host.stopping import stop_on_signals
+from stream_adapters.programs.live.garbage import collect_garbage
 from stream_adapters.programs.live.wiring import Wiring
 from stream_adapters.results.store import StorageError
 from stream_adapters.views.log import LogSink
@@ -110,7 +110,7 @@ async def _settle_in(wiring: Wiring, log: LogSink | None, workers: int) -> None:
         kept = f"results go to {wiring.out}" if wiring.out else "nothing is stored without --out"
         await log.say(f"ready: service {wiring.id} is listening to {wiring.inputs}; {kept}")
     await wiring.service.warmed_up.wait()
-    gc.freeze()  # or each full collection stops every subject to walk through numba's objects
+    await collect_garbage()
 
 
 async def _write_tables(out: Path, folders: Sequence[Path], log: LogSink) -> int:

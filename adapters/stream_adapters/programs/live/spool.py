@@ -6,6 +6,7 @@ stopped loses no result.
 """
 
 import json
+import random
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -23,10 +24,13 @@ from stream_engine.events import Channel, Chunk
 
 SPOOL_FILE = ".spool.sqlite"
 LONGEST_ROW_S = 60.0  # so that a row which reaches into a stretch is found by where it begins
+# A checkpoint waits for the disk. Each spool draws the length of log at which it makes one, so that
+# subjects who began together do not all wait at the same moment.
+WAL_PAGES = range(250, 750)
 _SET_UP = """
     PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL;
     PRAGMA journal_mode = {journal}; PRAGMA synchronous = NORMAL;
-    PRAGMA cache_size = -64; PRAGMA wal_autocheckpoint = 500; PRAGMA fullfsync = ON;
+    PRAGMA cache_size = -64; PRAGMA wal_autocheckpoint = {pages}; PRAGMA fullfsync = ON;
     BEGIN;
     CREATE TABLE IF NOT EXISTS state (id INTEGER PRIMARY KEY, json TEXT);
     CREATE TABLE IF NOT EXISTS signal (
@@ -108,8 +112,9 @@ class SpoolFile:
         self._db = sqlite3.connect(
             self._path if folder else "", check_same_thread=False, cached_statements=8
         )
+        journal = "WAL" if folder else "MEMORY"
         try:
-            self._db.executescript(_SET_UP.format(journal="WAL" if folder else "MEMORY"))
+            self._db.executescript(_SET_UP.format(journal=journal, pages=random.choice(WAL_PAGES)))
         except sqlite3.Error:
             self._db.close()
             raise
@@ -163,9 +168,10 @@ def _stretch(channel: Channel, begin: float, end: float) -> dict[str, Any]:
 
 def narrowest(samples: Floats) -> np.ndarray[Any, Any]:
     """The same values in the fewest bytes."""
+    missing = np.isnan(samples)
     with np.errstate(invalid="ignore", over="ignore"):
-        for type_ in ("<i2", "<f4"):
-            narrow = samples.astype(type_)
-            if np.array_equal(narrow, samples, equal_nan=True):
-                return narrow
-    return samples.astype("<f8")
+        single = samples.astype("<f4")
+        if not ((single == samples) | missing).all():
+            return samples.astype("<f8")
+        whole = samples.astype("<i2")
+    return whole if (whole == samples).all() else single
