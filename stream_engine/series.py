@@ -135,9 +135,11 @@ class Series:
         """Breaths a minute by the ECG's shape; NaN unless it showed breathing most of the time."""
         since = min(after, until - SHOWN_OVER_S)
         t, rate = self.derived_rates.between(since, until, before=1)
+        if len(t) < 2:
+            return math.nan
         t, rate = np.maximum(t, since), rate[1:]
         shown_s = np.diff(t) * np.isfinite(rate)
-        if not len(rate) or shown_s.sum() < max(LEAST_SHOWN_S, SHOWN_SHARE * (until - t[0])):
+        if shown_s.sum() < max(LEAST_SHOWN_S, SHOWN_SHARE * (until - t[0])):
             return math.nan
         inside = np.isfinite(rate) & (t[1:] > after)
         if not inside.any():

@@ -10,7 +10,9 @@ A causal coherence is the coherence with the opposite arm cut, which reduces to 
 receiver's spectrum that the sender's noise accounts for.
 """
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -26,18 +28,21 @@ RADIUS_HALVINGS = 16  # locates a pole to 2e-5
 
 def lag_table(cycles_per_sample: Floats, max_order: int) -> Floats:
     """Real and imaginary parts of `exp(-2 pi i f lag)`, as `[lag, part, frequency]`."""
-    angle = -2 * np.pi * np.outer(np.arange(max_order + 1), cycles_per_sample)
-    return np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    steps = np.exp(-2j * np.pi * np.ravel(cycles_per_sample))
+    delays = np.vander(steps, max_order + 1, increasing=True).T
+    table = np.empty((max_order + 1, 2, len(steps)))
+    table[:, 0], table[:, 1] = delays.real, delays.imag
+    return table
 
 
 def band_midpoints(bands: Sequence[Band], step: float) -> tuple[Floats, Ints]:
     """Frequencies at most `step` apart that tile each band, and where each band's begin."""
-    counts = [max(1, int(np.ceil((high - low) / step - 1e-9))) for low, high in bands]
+    counts = [max(1, math.ceil((high - low) / step - 1e-9)) for low, high in bands]
     points = [
         low + (high - low) * (np.arange(count) + 0.5) / count
         for (low, high), count in zip(bands, counts, strict=True)
     ]
-    return np.concatenate(points), np.cumsum([0, *counts], dtype=np.int64)
+    return np.concatenate(points), np.array([0, *accumulate(counts)], np.int64)
 
 
 @summing_subkernel
@@ -122,19 +127,25 @@ def _roots_within(polynomial: Floats, radius: float, work: Floats) -> bool:
 
 @kernel
 def pole_radius(coefficients: Floats) -> float:
-    """The largest root of `det(I - A)`, by bisection: far cheaper than eigenvalues."""
+    """The largest root of `det(I - A)`."""
     lags = len(coefficients)
-    determinant, work = np.zeros(2 * lags - 1), np.empty(2 * lags - 1)
+    determinant = np.zeros(2 * lags - 1)
     for i in range(lags):
         for j in range(lags):
             own = (coefficients[i, 0, 0] - (i == 0)) * (coefficients[j, 1, 1] - (j == 0))
             determinant[i + j] += own - coefficients[i, 0, 1] * coefficients[j, 1, 0]
-    low, high = 0.0, 1.25
-    while high < 1e6 and not _roots_within(determinant, high, work):
+    return largest_root(determinant)
+
+
+@subkernel
+def largest_root(polynomial: Floats) -> float:
+    """Its size, by bisection: far cheaper than eigenvalues. The highest power comes first."""
+    low, high, work = 0.0, 1.25, np.empty(len(polynomial))
+    while high < 1e6 and not _roots_within(polynomial, high, work):
         low, high = high, 2 * high
     for _ in range(RADIUS_HALVINGS):
         middle = (low + high) / 2
-        if _roots_within(determinant, middle, work):
+        if _roots_within(polynomial, middle, work):
             high = middle
         else:
             low = middle

@@ -6,10 +6,14 @@ hearts cut one arm only. Each times its own beats, because where a beat samples 
 very thing that looks like the heart leading.
 """
 
+from functools import lru_cache
+
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_engine.arrays import Floats
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel, summing_subkernel
+from stream_engine.models.coupling import largest_root
 from stream_engine.models.preprocess import cubics, highpass_pair, spline_on_grid, value_at
 from stream_engine.models.response import Response
 
@@ -26,52 +30,93 @@ def surrogate_intervals(
     Unless `driven`, the hearts have the real one's own variation and do not answer the flow at all.
     """
     hearts, beats = shape
-    rng = np.random.default_rng(seed)
-    innovations = rng.choice(response.innovations_ms, (hearts, RUN_IN_BEATS + beats))
-    noise_ms = autoregressive(innovations.T.copy(), stable(response.noise_filter))[RUN_IN_BEATS:]
-    own_ms = noise_ms + (response.mean_ms - noise_ms.mean(axis=0))
-    least_ms = SHORTEST_SHARE * response.mean_ms
-    return _timed(response.driven_ms * driven, own_ms, first, fs / 1000, least_ms).T.copy()
+    draws = _draws(seed, (hearts * (RUN_IN_BEATS + beats)).bit_length())
+    own = response.mean_ms, response.noise_filter, response.innovations_ms
+    return _intervals(response.driven_ms * driven, *own, draws, shape, first, fs / 1000)
 
 
-def stable(coefficients: Floats) -> Floats:
+@lru_cache(maxsize=2)
+def _draws(seed: int, bits: int) -> NDArray[np.uint32]:
+    """Every test begins at the same seed, so its first `2**bits` random numbers are kept."""
+    return np.random.default_rng(seed).integers(2**32, size=2**bits, dtype=np.uint32)
+
+
+@kernel
+def _intervals(
+    driven_ms: Floats,
+    mean_ms: float,
+    noise_filter: Floats,
+    innovations_ms: Floats,
+    draws: NDArray[np.uint32],
+    shape: tuple[int, int],
+    first: float,
+    samples_per_ms: float,
+) -> Floats:
+    """On the way, hearts are innermost, since they do not wait for one another."""
+    hearts, beats = shape
+    noise_ms = np.empty((RUN_IN_BEATS + beats, hearts))
+    for beat in range(len(noise_ms)):
+        for heart in range(hearts):
+            draw = np.int64(draws[np.uint64(heart * len(noise_ms) + beat)])
+            noise_ms[beat, heart] = innovations_ms[np.uint64(draw * len(innovations_ms) >> 32)]
+    _autoregress(noise_ms, _stable(noise_filter))
+    own_ms = noise_ms[RUN_IN_BEATS:]
+    _centre(own_ms, mean_ms)
+    return _timed(driven_ms, own_ms, first, samples_per_ms, SHORTEST_SHARE * mean_ms)
+
+
+@subkernel
+def _stable(coefficients: Floats) -> Floats:
     """An autoregression, oldest lag first, with its poles drawn inside the unit circle."""
-    radius = np.abs(np.roots(np.append(1, -coefficients[::-1]))).max(initial=LARGEST_POLE)
-    shrunk: Floats = coefficients * (LARGEST_POLE / radius) ** np.arange(len(coefficients), 0, -1)
+    order = len(coefficients)
+    polynomial, shrunk = np.ones(order + 1), np.empty(order)
+    for lag in range(1, order + 1):
+        polynomial[lag] = -coefficients[order - lag]
+    factor = min(1.0, LARGEST_POLE / largest_root(polynomial))
+    for lag in range(1, order + 1):
+        shrunk[order - lag] = coefficients[order - lag] * factor**lag
     return shrunk
 
 
-@kernel
-def autoregressive(inputs: Floats, coefficients: Floats) -> Floats:
-    """Each column through an autoregression whose oldest lag comes first."""
-    outputs, order = inputs.copy(), len(coefficients)
-    for t in range(len(outputs)):
+@summing_subkernel
+def _autoregress(series: Floats, coefficients: Floats) -> None:
+    """Pass each column through an autoregression whose oldest lag comes first."""
+    order = len(coefficients)
+    for t in range(len(series)):
         for lag in range(1, min(order, t) + 1):
-            now, then, weight = outputs[t], outputs[t - lag], coefficients[order - lag]
+            now, then, weight = series[t], series[t - lag], coefficients[order - lag]
             for column in range(len(now)):
                 now[column] += weight * then[column]
-    return outputs
 
 
-@kernel
+@subkernel
+def _centre(series: Floats, mean: float) -> None:
+    """Give each column this mean."""
+    totals = np.zeros(series.shape[1])
+    for t in range(len(series)):
+        for column in range(len(totals)):
+            totals[column] += series[t, column]
+    for t in range(len(series)):
+        for column in range(len(totals)):
+            series[t, column] += mean - totals[column] / len(series)
+
+
+@summing_subkernel
 def _timed(
     driven_ms: Floats, own_ms: Floats, first: float, samples_per_ms: float, least_ms: float
 ) -> Floats:
-    """Each interval is the drive at its own midpoint, found by iteration, plus the heart's own.
-
-    They are `[beat, heart]`: hearts are innermost, since they do not wait for one another.
-    """
-    drive, rr_ms = cubics(driven_ms), own_ms.copy()
-    position = np.full(own_ms.shape[1], first)
-    for beat in range(len(own_ms)):
-        rr, own = rr_ms[beat], own_ms[beat]
+    """Each interval is the drive at its own midpoint, found by iteration, plus the heart's own."""
+    beats, hearts = own_ms.shape
+    drive, rr_ms, position = cubics(driven_ms), np.empty((hearts, beats)), np.full(hearts, first)
+    for beat in range(beats):
+        own, rr = own_ms[beat], own_ms[beat].copy()
         for _ in range(3):
-            for heart in range(len(rr)):
+            for heart in range(hearts):
                 midpoint = position[heart] + rr[heart] * (samples_per_ms / 2)
                 rr[heart] = own[heart] + value_at(drive, midpoint)
-        for heart in range(len(rr)):
-            rr[heart] = max(rr[heart], least_ms)
-            position[heart] += rr[heart] * samples_per_ms
+        for heart in range(hearts):
+            rr_ms[heart, beat] = max(rr[heart], least_ms)
+            position[heart] += rr_ms[heart, beat] * samples_per_ms
     return rr_ms
 
 
@@ -79,19 +124,25 @@ def _timed(
 def on_grid(rr_ms: Floats, first_t: float, count: int, fs: float, corner: float) -> Floats:
     """Each heart as a window has the real one: by spline at `k / fs`, and high-passed."""
     grids = np.empty((len(rr_ms), count))
-    t = np.empty(rr_ms.shape[1])
-    for heart in range(len(rr_ms)):
-        now = first_t
-        for beat in range(len(t)):
-            now += rr_ms[heart, beat] / 1000
-            t[beat] = now
-        grid = spline_on_grid(t, rr_ms[heart], 0, count, fs)
-        for k in range(count):
-            held = rr_ms[heart, 0 if k < count // 2 else -1]
-            grids[heart, k] = grid[k] if np.isfinite(grid[k]) else held
     for heart in range(0, len(grids), 2):
         other = min(heart + 1, len(grids) - 1)
-        one, two = highpass_pair(grids[heart], grids[other], corner)
+        one = _resampled(rr_ms[heart], first_t, count, fs)
+        one, two = highpass_pair(one, _resampled(rr_ms[other], first_t, count, fs), corner)
         for k in range(count):
-            grids[heart, k], grids[other, k] = one[k], two[k]
+            grids[heart, k] = one[k]
+        for k in range(count):
+            grids[other, k] = two[k]
     return grids
+
+
+@summing_subkernel
+def _resampled(rr_ms: Floats, first_t: float, count: int, fs: float) -> Floats:
+    """The first and the last interval are held beyond the beats."""
+    t, now = np.empty(len(rr_ms)), first_t
+    for beat in range(len(t)):
+        t[beat] = now = now + rr_ms[beat] / 1000
+    grid, early, late = spline_on_grid(t, rr_ms, 0, count, fs), rr_ms[0], rr_ms[-1]
+    for k in range(count):
+        held = early if k < count // 2 else late
+        grid[k] = grid[k] if np.isfinite(grid[k]) else held
+    return grid

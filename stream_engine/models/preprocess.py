@@ -22,9 +22,21 @@ def highpass(series: ArrayLike, corner_hz: float = 0.05, fs: float = 4.0) -> Flo
 
 def detrend(series: Floats) -> Floats:
     """The series less its least-squares line, along the last axis."""
-    time = np.arange(series.shape[-1]) - (series.shape[-1] - 1) / 2
-    slope = (series @ time)[..., None] / (time @ time)
-    flat: Floats = series - series.mean(axis=-1, keepdims=True) - slope * time
+    rows = np.ascontiguousarray(series).reshape(-1, series.shape[-1])
+    return _detrend_rows(rows).reshape(series.shape)
+
+
+@summing_kernel
+def _detrend_rows(rows: Floats) -> Floats:
+    flat, count = np.empty(rows.shape), rows.shape[1]
+    middle, squares = (count - 1) / 2, count * (count**2 - 1) / 12
+    for i in range(len(rows)):
+        total = moment = 0.0
+        for t in range(count):
+            total += rows[i, t]
+            moment += rows[i, t] * (t - middle)
+        for t in range(count):
+            flat[i, t] = rows[i, t] - total / count - moment / squares * (t - middle)
     return flat
 
 
