@@ -1,15 +1,17 @@
-"""A cluster under fire: python -m benchmarks.cluster [--subjects 10] [--pause 30]
+"""A cluster under fire: python -m benchmarks.cluster [--subjects 10] [--pause 25]
 
 Three servers run on config/nats.conf, with TLS and logins, and three processes on
 config/cluster.toml with a folder each. Simulated subjects send 250 Hz ECG and 25 Hz respiration in
-real time, by MQTT at QoS 1, after twelve minutes sent at once. Meanwhile the owner is killed and
-started again in an empty folder, the next owner is frozen and thawed, and each server in turn is
+real time, by MQTT at QoS 1, after twelve minutes sent at once. They begin a second apart, so that
+every fault strikes just before some subject's row. The owner is killed and started again in an
+empty folder, the next owner is frozen and thawed, and the server that has each role in turn is
 killed and started again. The same packets then go through Mosquitto to one undisturbed process,
 and the tables of the two runs are compared.
 """
 
 import argparse
 import json
+import re
 import signal
 import tempfile
 import threading
@@ -27,7 +29,8 @@ from tests.support import Mosquitto, cardioresp, wait_until
 
 PACKET_S = 0.5
 LEAD_IN_S = 720  # longer than the past that a new owner analyses again
-FAULTS = 5
+HOP_S = 5
+FAULTS = 8
 SAME = 1e-6
 TABLES = ("rolling", "epochs", "granger", "hourly", "beats", "breaths")
 
@@ -45,11 +48,10 @@ def joined(chunks, size=60):
 
 
 def send_in_real_time(device, people, start, first):
-    began = time.monotonic()
-    for step, index in enumerate(range(first, len(next(iter(people.values()))), 2)):
-        time.sleep(max(0.0, began + step * PACKET_S - time.monotonic()))
-        for name, chunks in people.items():
-            device.send(name, chunks[index : index + 2], start)
+    due = [(chunk, name) for name, chunks in people.items() for chunk in chunks[first:]]
+    for chunk, name in sorted(due, key=lambda pair: pair[0].t):
+        time.sleep(max(0.0, start + chunk.t + PACKET_S - time.time()))
+        device.send(name, [chunk], start)
 
 
 def owner_among(processes):
@@ -60,25 +62,39 @@ def owner_among(processes):
     return wait_until(lambda: next(filter(is_owner, processes), None))
 
 
-def cause_faults(cluster, processes, pause_s):
+def cause_faults(cluster, processes, device, pause_s):
     """Gives each fault's name and moment."""
-    time.sleep(pause_s / 3)
-    yield "owner killed", time.monotonic()
+    time.sleep(pause_s / 2)
+    yield "The owner is killed", time.monotonic()
     owner_among(processes).kill()
+    time.sleep(pause_s / 2)
     processes.append(cluster.process("d", "1/1"))
-    time.sleep(pause_s)
-    yield "owner frozen, and thawed", time.monotonic()
+    time.sleep(pause_s / 2)
+    yield "The owner is frozen, and later thawed", time.monotonic()
     frozen = owner_among(processes)
     frozen.process.send_signal(signal.SIGSTOP)
     time.sleep(pause_s / 2)
     frozen.process.send_signal(signal.SIGCONT)
     time.sleep(pause_s / 2)
-    for number, server in enumerate(cluster.servers, 1):
-        yield f"server {number} killed", time.monotonic()
+    roles = {
+        "leads the packets": lambda: cluster.leader("STREAM.INFO.cardioresp-packets"),
+        "leads the consumer": lambda: cluster.leader("CONSUMER.INFO.cardioresp-packets.shard-1"),
+        "leads the results": lambda: cluster.leader("STREAM.INFO.cardioresp-results"),
+        "leads the MQTT queue": lambda: cluster.leader("STREAM.INFO.$MQTT_msgs"),
+        "the owner uses": lambda: cluster.at(server_port_of(owner_among(processes))),
+        "the devices use": lambda: cluster.at(device.client.port),
+    }
+    for role, find in roles.items():
+        server = find()
+        yield f"The server that {role} is killed", time.monotonic()
         server.kill()
         time.sleep(2 * pause_s / 3)
         server.start()
         time.sleep(pause_s / 3)
+
+
+def server_port_of(process):
+    return int(re.findall(r"connected to the cluster at .*:(\d+)", process.log)[-1])
 
 
 def under_fire(folder, people, pause_s, last_t):
@@ -91,15 +107,15 @@ def under_fire(folder, people, pause_s, last_t):
         device, start = cluster.client("bed1"), round(time.time()) - LEAD_IN_S
         for name, chunks in people.items():
             device.send(name, joined(chunks[:first]), start)
-        for name in people:
-            viewer.wait_for_row(name, LEAD_IN_S - 20, 600)
         sender = threading.Thread(target=send_in_real_time, args=(device, people, start, first))
         sender.start()
-        faults = list(cause_faults(cluster, processes, pause_s))
+        for name in people:
+            viewer.wait_for_row(name, LEAD_IN_S, 600)
+        faults = list(cause_faults(cluster, processes, device, pause_s))
         sender.join()
         for name in people:
             viewer.wait_for_row(name, last_t, 300)
-        time.sleep(15)  # for a server's queue, and any revision that it leads to
+        time.sleep(2)
         owner = owner_among(processes)
         for process in sorted(processes, key=lambda process: process is owner):
             if process.process.poll() is None:
@@ -129,10 +145,13 @@ def report_pauses(faults, viewer, people):
         row = json.loads(message.payload)
         firsts.setdefault((row["subject"], row["t"]), message.timestamp)
     heard = [sorted(at for (who, _), at in firsts.items() if who == name) for name in people]
-    print("| Fault | Longest wait between a subject's rows, s (5 with no fault) |\n|---|---|")
+    print("| Fault | Longest silence, s | Longest wait for one subject's row, s |\n|---|---|---|")
     for (name, begin), (_, end) in pairwise([*faults, ("", float("inf"))]):
-        waits = [b - a for times in heard for a, b in pairwise(times) if b > begin and a < end]
-        print(f"| {name} | {max(waits):.1f} |")
+        silence_s, *waits_s = (
+            max(b - a for a, b in pairwise(times) if b > begin and a < end - HOP_S)
+            for times in (sorted(firsts.values()), *heard)
+        )
+        print(f"| {name} | {silence_s:.1f} | {max(waits_s):.1f} |")
     repeats = len(viewer.messages("+/rolling")) - len(firsts)
     late = len(viewer.messages("+/late/rolling"))
     print(
@@ -165,11 +184,14 @@ def report_tables(folder, people, heard):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--subjects", type=int, default=10)
-    parser.add_argument("--pause", type=int, default=30, help="seconds between faults")
+    parser.add_argument("--pause", type=int, default=25, help="seconds between faults")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the logs and folders here")
     options = parser.parse_args()
-    seconds = LEAD_IN_S + (FAULTS + 1) * options.pause
-    people = {f"ward.{n}": signals(n, seconds) for n in range(options.subjects)}
+    seconds = LEAD_IN_S + (FAULTS + 1) * options.pause + options.subjects
+    people = {
+        f"ward.{n}": [replace(chunk, t=chunk.t + n % HOP_S) for chunk in signals(n, seconds)]
+        for n in range(options.subjects)
+    }
     with tempfile.TemporaryDirectory() as name:
         folder, last_t = options.keep or Path(name), seconds - 15
         start, faults, viewer = under_fire(folder, people, options.pause, last_t)

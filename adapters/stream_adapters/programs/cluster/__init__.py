@@ -9,6 +9,7 @@ as the old one left them, and reads again the packets that had not reached them.
     stores      the owner's stores, which write it
     mirror      a standby's, which follow it
     member      standing by, taking over, and being deposed
+    service     which takes no keys from a standby's dashboard
     reading     the owner's packets, and how far they are safe
     sink        the owner's results, to the server's MQTT subscribers
 """

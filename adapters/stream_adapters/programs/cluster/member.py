@@ -26,11 +26,11 @@ from stream_adapters.nats.settings import ClusterSettings
 from stream_adapters.programs.cluster.entries import Entry
 from stream_adapters.programs.cluster.mirror import Bookmark, Mirror
 from stream_adapters.programs.cluster.reading import Reading
+from stream_adapters.programs.cluster.service import MemberService
 from stream_adapters.programs.cluster.stores import SharedStores
 from stream_adapters.results.store.layout import flat_settings
 from stream_engine.errors import InputError
 from stream_engine.ports import Inbox
-from stream_engine.service import Service
 
 FOLLOW_S = 0.5
 CONFIRMED_S = 1.0  # an entry that the log took this recently shows that we still own the partition
@@ -67,7 +67,7 @@ class Member:
             source=cluster.address,
             scribe=self,
         )
-        self.service = Service(
+        self.service = MemberService(
             config.analysis, limits=config.limits, storage=self.stores, rules=config.rules
         )
         self.report = partial(self.service.notify, "")
@@ -181,12 +181,11 @@ class Member:
         return term
 
     async def _own(self, term: Term) -> None:
-        self._term = term
+        self._term, self.service.is_owner = term, True
         self.terms.put_nowait(term)
         earlier = "" if term.predecessor in (None, self._id) else f", after {term.predecessor}"
         self.report("shard_taken", f"this process now owns shard {self._shard}{earlier}", "info")
         self.ready.set()
-        self.service.take_up()
         options, left = self._config.mqtt_in or MqttInput(), self._bookmark.now
         reading = Reading(self._feed, self._names, options, self.service, left.run_up, left.secured)
         try:
@@ -218,7 +217,7 @@ class Member:
 
     def _end_term(self) -> None:
         if term := self._term:
-            self._term = None
+            self._term, self.service.is_owner = None, False
             term.ended.set()
             self.service.abandon()
 

@@ -1,7 +1,8 @@
 """An owner's packets, on their way to the service, and how far along the stream they are safe.
 
 A new owner begins a little before that place. The service is given nothing of this run-up, but the
-senders' clocks are measured on it, so that results need not wait for that.
+senders' clocks are measured on it, so that results need not wait for that. Subjects that the last
+owner left open go on with their next packets, and only those that have none are shown as stalled.
 """
 
 import asyncio
@@ -15,11 +16,13 @@ from typing import Any, cast
 from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.inlog import Entry
 from stream_adapters.mqtt.settings import MqttInput
+from stream_adapters.mqtt.topics import NEW_PERSON
 from stream_adapters.mqtt.unpack import MESSAGES_PER_TURN, TIDY_S, Unpacker
 from stream_adapters.nats.feed import Feed
 from stream_adapters.nats.packets import packet_in
 from stream_adapters.nats.streams import Names
 from stream_engine.ports import Inbox
+from stream_engine.service import Service
 from stream_engine.service.relay import TICK_S
 
 RUN_UP_S = 25.0  # longer than an uneven clock takes to measure
@@ -59,13 +62,19 @@ class Reading:
     """One owner's, from the places that the last one left: `run_up`, and then `secured`."""
 
     def __init__(
-        self, feed: Feed, names: Names, options: MqttInput, inbox: Inbox, run_up: int, secured: int
+        self,
+        feed: Feed,
+        names: Names,
+        options: MqttInput,
+        inbox: Service,
+        run_up: int,
+        secured: int,
     ) -> None:
         self._feed, self._inbox, self._gate = feed, inbox, _Gate()
         self._unpacker = Unpacker(cast(Inbox, self._gate), names.prefix, options)
         self._relay = self._unpacker.relay
         self._names, self._place, self._resumed = names, run_up, secured
-        self._bytes = 0
+        self._bytes, self._has_taken_up = 0, False
         self._ahead: deque[_Milestone] = deque()
         self._secured = deque([_Milestone(run_up, time.monotonic(), 0)])
         """Those of the next owner's run-up."""
@@ -76,6 +85,7 @@ class Reading:
 
     async def finish(self) -> dict[str, int]:
         """Hand on all that was read. Gives the places to leave once the service has closed."""
+        self._take_up()
         await self._relay.finish()
         return self._places(self._place)
 
@@ -89,6 +99,8 @@ class Reading:
                 self._gate.inbox = self._inbox
             self._place, self._bytes = message.seq, self._bytes + len(message.payload)
             if packet := packet_in(message, self._names):
+                if self._gate.inbox and packet.topic.endswith(NEW_PERSON):
+                    self._take_up()  # the person before may be one of them
                 self._unpacker.take(Entry(*packet), time.monotonic())
             await self._relay.deliver()
             if (count := count + 1) % MESSAGES_PER_TURN == 0:
@@ -99,7 +111,14 @@ class Reading:
             await asyncio.sleep(TICK_S)
             if not self._feed.is_behind:
                 self._relay.tick(time.monotonic())
-            await self._relay.deliver()
+                await self._relay.deliver()
+                self._take_up()
+
+    def _take_up(self) -> None:
+        """Go on with all the subjects that were left open."""
+        if not self._has_taken_up:
+            self._has_taken_up = True
+            self._inbox.take_up()
 
     async def _keep_books(self, note: Callable[[dict[str, int]], Awaitable[object]]) -> None:
         """This writes though nothing has changed, which is how an idle owner learns its fate."""

@@ -1,5 +1,6 @@
 """Real NATS servers on loopback, and MQTT clients that move to another when theirs dies."""
 
+import asyncio
 import csv
 import json
 import math
@@ -17,7 +18,10 @@ from pathlib import Path
 import paho.mqtt.client as paho
 import trustme
 
+from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.payloads import encode_json
+from stream_adapters.nats.link import Link
+from stream_adapters.nats.settings import ClusterSettings
 from stream_engine.warmup import warm_up
 from tests.adapters.programs.live.rig import Running
 from tests.support import free_port, wait_until
@@ -105,9 +109,34 @@ class Cluster(ExitStack):
         running = Running(self.folder / "logs" / name, *arguments, env=environment, **options)
         return self.enter_context(running)
 
+    def at(self, port):
+        return next(each for each in self.servers if port in (each.port, each.mqtt_port))
+
+    def leader(self, endpoint):
+        """The server that leads the stream or consumer which this call describes."""
+        (secret := self.folder / "password").write_text(PASSWORD)
+        login = {"username": "cardioresp", "password_file": str(secret)}
+        settings = ClusterSettings(url=self.url, ca_file=str(self.ca_file), **login)
+        name = linked(settings, lambda link: link.call(endpoint))["cluster"]["leader"]
+        return next(server for server in self.servers if server.folder.name == name)
+
     def client(self, user, *topics):
         ports = [server.mqtt_port for server in self.servers]
         return self.enter_context(Client(ports, *topics, user=user, ca_file=self.ca_file))
+
+
+def linked(settings, work):
+    """The result of `work`, which is given a connection."""
+
+    async def when_connected(link):
+        await link.connected.wait()
+        return await work(link)
+
+    async def run():
+        link = Link(settings, "test", lambda *_: None)
+        return await first_of(when_connected(link), link.keep())
+
+    return asyncio.run(run())
 
 
 class Client:

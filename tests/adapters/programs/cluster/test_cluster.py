@@ -1,6 +1,5 @@
 """Real servers and real processes, as devices and subscribers see them."""
 
-import asyncio
 import json
 import signal
 import sys
@@ -10,19 +9,18 @@ import pytest
 
 from benchmarks.cluster import joined, owner_among, signals
 from stream_adapters.config import Config
-from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.broker import BrokerSettings
 from stream_adapters.mqtt.settings import MqttInput, PayloadSettings
 from stream_adapters.nats import streams
-from stream_adapters.nats.link import Link
 from stream_adapters.nats.log import DeposedError, Log
 from stream_adapters.nats.settings import ClusterSettings
+from stream_adapters.programs.cluster.service import MemberService
 from stream_adapters.programs.live import serve
 from stream_adapters.results.records import KIND_OF
 from stream_adapters.results.store import Results, find_stores
 from stream_engine import InputError, Monitor, Settings
 from stream_engine.events import Beat, Epoch, Mark, Rolling
-from tests.adapters.programs.cluster.rig import Client, Cluster, Server, difference
+from tests.adapters.programs.cluster.rig import Client, Cluster, Server, difference, linked
 from tests.adapters.programs.live.rig import START, Running
 from tests.support import wait_until
 
@@ -54,8 +52,9 @@ def test_a_frozen_owner_a_killed_one_and_a_killed_server_cost_no_row(tmp_path):
         first.process.send_signal(signal.SIGCONT)
         first.wait_for("has stopped publishing")
 
+        leader = cluster.leader("STREAM.INFO.cardioresp-packets")
         owner_among(processes).kill()
-        cluster.servers[2].kill()
+        leader.kill()
         device.send("bed1", parts[2], START)
         viewer.wait_for_row("bed1", 1190, timeout=120)
         first.stop()
@@ -72,6 +71,16 @@ def test_a_frozen_owner_a_killed_one_and_a_killed_server_cost_no_row(tmp_path):
             assert max(difference(*map(flat, pair)) for pair in pairs) < 1e-6
     heard = {row["id"]: row["t"] for row in viewer.records("+/rolling")}
     assert list(heard.values()) == [event.t for event in events if isinstance(event, Rolling)]
+
+
+def test_a_standby_takes_no_key_from_its_dashboard():
+    service = MemberService()
+    service.mark("bed1", "tilt", None)
+    service.new_person("bed1")
+    assert "bed1" not in service
+    service.is_owner = True
+    service.mark("bed1", "tilt", None)
+    assert "bed1" in service
 
 
 def flat(event):
@@ -132,11 +141,7 @@ def test_the_log_refuses_an_earlier_owner_and_carries_records_larger_than_a_mess
         await new.append(b"fresh")
         return [record async for run in old.records(0, await old.end()) for _, record in run]
 
-    async def linked():
-        link = Link(ClusterSettings(url=server.url), "test", lambda *_: None)
-        return await first_of(trial(link), link.keep())
-
-    assert asyncio.run(linked()) == [b"old", large, b"new", b"fresh"]
+    assert linked(ClusterSettings(url=server.url), trial) == [b"old", large, b"new", b"fresh"]
 
 
 def test_a_server_without_jetstream_or_tls_is_named_as_such(tmp_path):
