@@ -72,9 +72,10 @@ def sources_of(path: Path, package: Path) -> set[Path]:
 @cache
 def _imported(file: Path, package: Path) -> list[Path]:
     """Imports are all absolute, which the lint sees to. One of a folder stands for all in it."""
-    statement = rf"^\s*(?:from|import) {package.name}\b([\w.]*)"
+    # With the name first, the search need not try every line.
+    statement = rf"{package.name}\b(?:(?<=from {package.name})|(?<=import {package.name}))([\w.]*)"
     files: list[Path] = []
-    for name in re.findall(statement, file.read_text("utf-8"), re.MULTILINE):
+    for name in re.findall(statement, file.read_text("utf-8")):
         target = package.joinpath(*name.split("."))
         files += (
             target.rglob("*.py") if target.is_dir() else target.parent.glob(f"{target.name}.py")

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from stream_adapters.files.brainvision import companions
-from stream_adapters.files.delimited.bids import sidecars
 from stream_adapters.files.edf_header import BDF_MAGIC, EDF_MAGIC, read_header
 from stream_adapters.files.ishne import ISHNE_MAGIC
 from stream_adapters.files.packing import open_bytes
@@ -127,8 +126,12 @@ def _with_companions(path: Path) -> RecordingFiles:
         path = next(filter(Path.is_file, map(path.with_suffix, mains.get(suffix, ()))), path)
     form = form_of(path)
     with suppress(OSError):
-        if form in ("brainvision", "text"):
-            others = sidecars(path) if form == "text" else [*filter(Path.is_file, companions(path))]
+        if form == "brainvision":
+            others = [*filter(Path.is_file, companions(path))]
+        elif form == "text":
+            from stream_adapters.files.delimited.bids import sidecars
+
+            others = sidecars(path)
     return RecordingFiles(form, (path, *others))
 
 

@@ -5,8 +5,6 @@ import re
 from pathlib import Path
 from unicodedata import normalize
 
-from stream_adapters.files.delimited.bids import read_sidecars
-from stream_adapters.files.delimited.mark_table import Axis, read_mark_table
 from stream_adapters.files.edf import read_annotations
 from stream_adapters.files.finding import form_of
 from stream_adapters.files.packing import check_packed, is_packed
@@ -30,6 +28,8 @@ def read_marks(
     path: Path, start: float | None = None, timezone: str = "UTC", duration_s: float = math.inf
 ) -> list[Mark]:
     """A file's marks, timed from the start of a recording, on which any clock times are placed."""
+    from stream_adapters.files.delimited.mark_table import Axis, read_mark_table
+
     with blaming(path):
         if not path.stat().st_size:
             raise InputError("it is empty: check that the export finished")
@@ -55,6 +55,8 @@ def _own(recording: Recording) -> list[Mark]:
 
 
 def _named(recording: Recording, path: Path, timezone: str) -> list[Mark]:
+    from stream_adapters.files.delimited.bids import read_sidecars
+
     start = recording.start
     if form_of(path) == "edf" and recording.stated_start is not None:
         start = recording.stated_start  # both headers show one clock, even if --start corrects it

@@ -17,6 +17,7 @@ from zoneinfo import ZoneInfo
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
+RATE_AGREEMENT = 0.03  # a declared rate may be this far from the true one (a Polar H10's is 1.2%)
 WHOLE_SECOND_S = 1.0  # the doubt in a start that is written without a fraction
 UNKNOWN_PAUSE_S = 10.0  # stands for a pause of unknown length: no beat or breath spans it
 
@@ -181,6 +182,10 @@ def logged_warnings(library: str, warnings: list[str]) -> Iterator[None]:
         yield
     finally:
         logger.handlers, logger.propagate = before
+
+
+def is_near(rate: float, other: float) -> bool:
+    return math.isclose(rate, other, rel_tol=RATE_AGREEMENT)
 
 
 def cut(chunk: Chunk, seconds: float) -> Iterator[Chunk]:

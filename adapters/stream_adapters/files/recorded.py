@@ -21,7 +21,6 @@ from stream_adapters.files.edf import EdfReader
 from stream_adapters.files.edf_header import EdfHeader, EdfSignal, read_header
 from stream_adapters.files.reader import WHOLE, Mark, Reader, Signal, Span
 from stream_adapters.files.recorded_marks import doubt_in, holds_marks, read_marks
-from stream_engine.clock.coverage import part_of
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 
@@ -144,6 +143,8 @@ class RecordedReader(Reader):
             yield from sorted(parted, key=attrgetter("t"))
 
     def _with_doubts(self, chunk: Chunk) -> Iterator[Chunk]:
+        from stream_engine.clock.coverage import part_of
+
         doubts = [
             (begin, end, uncertainty_s)
             for label, begin, end, uncertainty_s in self._doubts

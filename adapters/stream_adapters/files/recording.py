@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from stream_adapters.files.channels import Choice, choose_channels
-from stream_adapters.files.delimited.time_column import is_near
 from stream_adapters.files.finding import RecordingFiles, find_recordings
 from stream_adapters.files.formats import open_reader
 from stream_adapters.files.joined import JoinedReader
 from stream_adapters.files.labels import is_any_pressure, is_mmhg, lead_rank
 from stream_adapters.files.likeness import hides_a_lead, is_arterial
 from stream_adapters.files.moments import seconds_into
-from stream_adapters.files.reader import Mark, Reader, Span, blaming, crop, interleave
+from stream_adapters.files.reader import Mark, Reader, Span, blaming, crop, interleave, is_near
 from stream_adapters.host.text import printable
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError

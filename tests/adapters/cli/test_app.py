@@ -45,3 +45,12 @@ def test_commands_that_read_results_load_no_compiler(tmp_path):
     )
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True, capture_output=True)
     assert (tmp_path / "b" / "rolling.csv").exists()
+
+
+def test_an_analysis_imports_no_service_clock_or_text_reader():
+    unwanted = ("asyncio", "stream_engine.clock", "stream_adapters.files.delimited")
+    program = (
+        f"import sys; sys.modules.update(dict.fromkeys({unwanted}))\n"
+        "import stream_adapters.cli.app, stream_adapters.programs.offline.terminal"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -17,12 +17,11 @@ from stream_adapters.files.delimited.rows import MAX_LINE_CHARACTERS, Place
 from stream_adapters.files.delimited.table import Table
 from stream_adapters.files.delimited.time_column import (
     holds_clock,
-    is_near,
     numbers,
     spreadsheet_time,
 )
 from stream_adapters.files.delimited.timeline import Timeline
-from stream_adapters.files.reader import WHOLE, Mark, Reader, Signal, Span, place_blocks
+from stream_adapters.files.reader import WHOLE, Mark, Reader, Signal, Span, is_near, place_blocks
 from stream_engine.errors import InputError
 from stream_engine.events import Channel, Chunk
 

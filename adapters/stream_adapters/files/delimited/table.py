@@ -17,7 +17,6 @@ from stream_adapters.files.delimited.rows import TOP, Parser, Place, Rows
 from stream_adapters.files.delimited.time_column import (
     find_time_column,
     holds_clock,
-    is_near,
     stamp_doubt_s,
     start_time,
     time_unit_s,
@@ -31,6 +30,7 @@ from stream_adapters.files.reader import (
     Span,
     cut,
     interleave,
+    is_near,
     unix_time,
 )
 from stream_engine.errors import InputError

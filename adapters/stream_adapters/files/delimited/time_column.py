@@ -18,12 +18,11 @@ from stream_adapters.files.delimited.cells import (
 from stream_adapters.files.delimited.layout import TIME_NAME, Layout
 from stream_adapters.files.intervals import ARRIVAL_S
 from stream_adapters.files.labels import role_of
-from stream_adapters.files.reader import unix_time
+from stream_adapters.files.reader import RATE_AGREEMENT, unix_time
 from stream_engine.arrays import Floats
 from stream_engine.errors import InputError
 from stream_engine.signals.stage import RATE_LIMITS_HZ
 
-RATE_AGREEMENT = 0.03  # a declared rate may be this far from the true one (a Polar H10's is 1.2%)
 EVEN_ROWS = 100  # no signal rises evenly for this long
 UNIX_TIMES = (5.9e8, 4e9)  # 1988 to 2096
 SURE_UNIX_TIMES = (1.2e9, 2.5e9)  # beyond 2008 to 2049, a count from 1904, 1989 or 2001 fits better
@@ -40,10 +39,6 @@ _UNITS_S = {
     r"mins?|minutes?": 60.0,
     r"h|hrs?|hours?": float(HOUR_S),
 }
-
-
-def is_near(rate: float, other: float) -> bool:
-    return math.isclose(rate, other, rel_tol=RATE_AGREEMENT)
 
 
 def _first(cells: Sequence[str]) -> str:
