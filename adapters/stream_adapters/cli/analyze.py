@@ -10,6 +10,7 @@ import typer
 
 from stream_adapters.cli import options
 from stream_adapters.cli.part_flags import FromFlag, UntilFlag
+from stream_adapters.host.memory import batch_memory
 from stream_adapters.host.zones import local_zone
 from stream_engine.errors import InputError
 from stream_engine.settings import Settings
@@ -175,6 +176,7 @@ def plan(
 
 @wraps(plan)
 def analyze(**flags: Any) -> None:
-    from stream_adapters.programs.offline.terminal import run_and_show
+    with batch_memory():
+        from stream_adapters.programs.offline.terminal import run_and_show
 
-    run_and_show(*plan(**flags))
+        run_and_show(*plan(**flags))

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 
 from stream_adapters.files import RecordingFiles
 from stream_adapters.files.reader import import_extra
+from stream_adapters.host.memory import batch_memory
 from stream_adapters.host.stopping import children_deaf_to_ctrl_c
 from stream_adapters.host.text import subject_from
 from stream_adapters.programs.offline.job import Job, Outcome, Progress, run_job
@@ -62,6 +63,11 @@ def attempt(job: Job, advance: Progress = None) -> Outcome | str:
         return _failure(job, error)
 
 
+def _attempt_in_worker(job: Job) -> Outcome | str:
+    with batch_memory():
+        return attempt(job)
+
+
 def _follow_parent() -> None:
     """Make a worker end with its parent, however that ends, and leave Ctrl-C to the parent."""
     from multiprocessing import parent_process
@@ -84,7 +90,7 @@ def in_processes(jobs: Sequence[Job], count: int) -> Iterator[Finished]:
     with ProcessPoolExecutor(count, get_context("spawn"), _follow_parent) as pool:
         try:
             with children_deaf_to_ctrl_c():
-                futures = {pool.submit(attempt, job): job for job in jobs}
+                futures = {pool.submit(_attempt_in_worker, job): job for job in jobs}
             for future in as_completed(futures):
                 job, error = futures.pop(future), future.exception()
                 yield job, _failure(job, error) if error else future.result()
