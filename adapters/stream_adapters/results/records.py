@@ -14,7 +14,6 @@ import numpy as np
 from pydantic_core import to_json
 
 from stream_engine import events
-from stream_engine.arrays import Floats
 from stream_engine.ports import SubjectStatus
 from stream_engine.table import Column, Table, columns_of, places_of
 
@@ -114,13 +113,13 @@ KINDS = (
 KIND_OF = {kind.event_type: kind for kind in KINDS}
 
 
-def filled(table: Table) -> dict[Column, Floats]:
-    """The columns of its records that have a value anywhere. Without surrogates, half have none."""
+def filled(table: Table) -> dict[Column, int]:
+    """The place in the table of each column that has any value. Without surrogates, half do."""
     places = places_of(table.event_type)
     empty = set(np.flatnonzero(np.isnan(table.values).all(axis=0)).tolist())
     # An event without a field `t` is dated by its first one.
     own = ((column, places.get(column.name, 0)) for column in KIND_OF[table.event_type].columns)
-    return {column: table.values[:, place] for column, place in own if place not in empty}
+    return {column: place for column, place in own if place not in empty}
 
 
 def iso_time(t: float, start: float | None, zone: tzinfo) -> str | None:

@@ -15,7 +15,7 @@ from stream_adapters.host.text import printable
 from stream_adapters.results.records import KIND_OF, SCHEMA_VERSION, iso_time
 from stream_adapters.results.reflex import reflex_sentence
 from stream_adapters.results.store import Results
-from stream_engine.analyses.periods import RESOLVED, period_means
+from stream_engine.analyses.periods import RESOLVED, commonest_order, period_means
 from stream_engine.analyses.pooling import Estimate, pool
 from stream_engine.events import REASONS, Baroreflex, Epoch, Granger, Hourly, Rolling
 
@@ -34,7 +34,9 @@ _OF_CONDITIONS = (
     *(f"{phase}_coherence_breath" for phase in PHASES),
     *("asymmetry", "asymmetry_se"),
 )
-TRUE_RR_MS = "CASE WHEN label IN ('normal', 'ectopic', 'irregular') THEN rr_ms END"
+TRUE_RR_MS = (
+    "CASE WHEN label = 'normal' OR label IN ('ectopic', 'irregular') THEN rr_ms END"  # likely first
+)
 """In SQL, the intervals that are the heart's own and not a detector's mistake."""
 
 
@@ -121,7 +123,7 @@ def _rolling(results: Results) -> dict[str, Any]:
     }
     means = _means(results, Rolling) | paired
     orders = _orders(results)
-    order = max(orders, key=lambda order: (orders[order], order), default=None)
+    order = commonest_order(orders) if orders else None
     if len(orders) > 1:
         means = {
             name: f"{sql} FILTER (WHERE all_order = {order})"

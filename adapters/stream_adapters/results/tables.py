@@ -8,6 +8,7 @@ import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import tzinfo
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 from zoneinfo import ZoneInfo
@@ -31,7 +32,7 @@ from stream_engine.events import Beat, Breath, Event, Rolling
 from stream_engine.table import Column, Table
 
 LONG = tuple(KIND_OF[event_type] for event_type in (Beat, Breath, Rolling))
-PAGE_ROWS = 4096  # enough to repay NumPy's cost for each call, and few enough for the CPU's cache
+PAGE_ROWS = 4000  # enough to repay NumPy's cost for each call, and few enough for the CPU's cache
 DECIMALS = dict.fromkeys(("t", "t_start", "t_ins", "t_exp", "t_end"), 6) | {"rr_ms": 3}
 """Times are written to the microsecond."""
 _SECONDS = [f"{second:02}." for second in range(60)]
@@ -102,12 +103,12 @@ def _table(folder: Path, kind: Kind) -> Iterator[BinaryIO]:
 
 
 def _pages(table: Table, header: Header) -> Iterator[bytes]:
-    kind, columns = KIND_OF[table.event_type], filled(table)
+    kind, places = KIND_OF[table.event_type], filled(table)
     words = list(map(text_cell, table.words))
     for first in range(0, len(table), PAGE_ROWS):
-        page = slice(first, first + PAGE_ROWS)
-        cells = {c.name: _cells(c, values[page].copy(), words) for c, values in columns.items()}
-        yield _lines(kind, cells, header)
+        page = table.values[first : first + PAGE_ROWS].take(list(places.values()), axis=1)
+        columns = zip(places, page.T.copy(), strict=True)
+        yield _lines(kind, {c.name: _cells(c, values, words) for c, values in columns}, header)
 
 
 def _stored_pages(results: Results, kind: Kind) -> Iterator[bytes]:
@@ -145,13 +146,19 @@ def _clock_times(unix_s: Floats, zone: tzinfo) -> list[Cells]:
     """ISO times in four parts, so that the calendar is asked only once for each minute."""
     seconds, ms = np.divmod(np.rint(unix_s * 1000), 1000)
     minutes, minute = np.unique(seconds // 60, return_inverse=True)
-    around = [str(iso_time(0, 60 * whole, zone)).partition("00.000") for whole in minutes.tolist()]
+    around = [_around_seconds(whole, zone) for whole in minutes.tolist()]
     return [
-        Cells(minute.astype(float), words=[date for date, _, _ in around]),
+        Cells(minute.astype(float), words=[date for date, _ in around]),
         Cells(seconds % 60, words=_SECONDS),
         Cells(ms, words=_MILLISECONDS),
-        Cells(minute.astype(float), words=[offset for _, _, offset in around]),
+        Cells(minute.astype(float), words=[offset for _, offset in around]),
     ]
+
+
+@lru_cache(maxsize=1024)  # the long tables ask for the same minutes in turn
+def _around_seconds(unix_minute: float, zone: tzinfo) -> tuple[str, str]:
+    date, _, offset = str(iso_time(0, 60 * unix_minute, zone)).partition("00.000")
+    return date, offset
 
 
 def text_cell(text: str | None) -> str:

@@ -14,7 +14,7 @@ from stream_adapters.results.store.layout import quoted
 from stream_engine.events import DayNight, Hourly, Notice, Spectrum
 from stream_engine.table import Table
 
-BUNDLE_CELLS = 256  # running a statement costs as much as binding some ten values to it
+BUNDLE_CELLS = 999  # for each statement: as many as any SQLite takes
 
 
 def insert_events(db: sqlite3.Connection, kind: Kind, events: Sequence[Any]) -> None:
@@ -41,22 +41,25 @@ def insert_table(db: sqlite3.Connection, table: Table, first_seq: int | None) ->
 
     Numbers go in as they are: SQLite stores NaN as NULL, and 1.0 as 1 where the column is whole.
     """
-    kind = KIND_OF[table.event_type]
-    columns = filled(table)
-    names = ["seq"] * (first_seq is not None) + [column.name for column in columns]
-    cells = np.empty((len(table), len(names)), object)
+    kind, places = KIND_OF[table.event_type], filled(table)
+    names = tuple(column.name for column in places)
+    values = table.values.take(list(places.values()), axis=1)
     if first_seq is not None:
-        cells[:, 0] = np.arange(first_seq, first_seq + len(table))
+        names += ("seq",)
+        values = np.column_stack((values, first_seq + np.arange(len(table))))
     words = np.array([*table.words, None], object)
-    for place, (column, values) in enumerate(columns.items(), first_seq is not None):
-        is_text = column.held is str
-        cells[:, place] = words[np.nan_to_num(values, nan=-1).astype(int)] if is_text else values
-    size = max(1, BUNDLE_CELLS // len(names))
-    bundled = len(table) - len(table) % size
-    for count, part in ((size, cells[:bundled]), (1, cells[bundled:])):
-        if len(part):
-            bundles = part.reshape(-1, count * len(names)).tolist()
-            db.executemany(_statement(kind, tuple(names), count), bundles)
+    texts = {
+        place: words[np.nan_to_num(values[:, place], nan=-1).astype(int)].tolist()
+        for place, column in enumerate(places)
+        if column.held is str
+    }
+    size = BUNDLE_CELLS // max(len(names), 1)
+    for first in range(0, len(table), size):
+        bundle = values[first : first + size]
+        cells = bundle.ravel().tolist()
+        for place, own in texts.items():
+            cells[place :: len(names)] = own[first : first + size]
+        db.execute(_statement(kind, names, len(bundle)), cells)
 
 
 @lru_cache(maxsize=64)

@@ -3,7 +3,7 @@
 import math
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -17,10 +17,12 @@ from stream_adapters.results.store import layout
 from stream_adapters.results.store.folder import STORE_FILE, has_store
 from stream_engine.errors import InputError
 from stream_engine.events import Flow, Mark
+from stream_engine.table import columns_of
 
 E = TypeVar("E")
 
 BUSY_TIMEOUT_S = 10.0  # far longer than the recovery or checkpoint that one may have to wait for
+_DECODERS: dict[type, Callable[[Any], Any]] = {bool: bool, tuple: from_json}
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _UNWRITABLE = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
@@ -34,28 +36,33 @@ def refuse_if_damaged(error: BaseException | None, path: Path) -> None:
 
 
 @cache
-def _decoders(kind: Kind) -> list[tuple[str, Any]]:
-    by_type = {bool: bool, tuple: from_json}
-    held = ((column.name, column.held) for column in kind.columns)
-    return [(name, by_type[type_]) for name, type_ in held if type_ in by_type]
+def _reading(kind: Kind) -> tuple[str, Callable[[Any], Any]]:
+    """The columns to select, and what makes an event of their values."""
+    columns = columns_of(kind.event_type)
+    names = [column.name for column in columns]
+    decoders = [(i, _DECODERS[c.held]) for i, c in enumerate(columns) if c.held in _DECODERS]
+    if not decoders and all(column.name == column.path for column in columns):
+        return layout.quoted(names), lambda row: kind.event_type(*row)
+
+    def event(row: Any) -> Any:
+        values = list(row)
+        for place, decode in decoders:
+            if values[place] is not None:
+                values[place] = decode(values[place])
+        return kind.event(dict(zip(names, values, strict=True)))
+
+    return layout.quoted(names), event
 
 
-def select(
-    db: sqlite3.Connection, kind: Kind, clause: str, *parameters: object
-) -> Iterator[tuple[int, Any]]:
-    """The `seq` (0 where there is none) and the event of each row that the clause picks."""
-    cursor = db.execute(f"SELECT * FROM {kind.table} {clause}", parameters)
-    names = [column[0] for column in cursor.description]
-    for row in cursor:
-        record = dict(zip(names, row, strict=True))
-        for name, decode in _decoders(kind):
-            if record[name] is not None:
-                record[name] = decode(record[name])
-        yield record.get("seq", 0), kind.event(record)
+def select(db: sqlite3.Connection, event_type: type, clause: str, *values: object) -> Iterator[Any]:
+    """The events of the rows that the clause picks."""
+    kind = KIND_OF[event_type]
+    columns, event = _reading(kind)
+    return map(event, db.execute(f"SELECT {columns} FROM {kind.table} {clause}", values))
 
 
 def selected(db: sqlite3.Connection, event_type: type, clause: str, *values: object) -> list[Any]:
-    return [event for _, event in select(db, KIND_OF[event_type], clause, *values)]
+    return list(select(db, event_type, clause, *values))
 
 
 def newest_time(db: sqlite3.Connection) -> float:
@@ -142,7 +149,7 @@ class Results:
     ) -> Iterator[E]:
         """The events of one kind between two times, both included, in order of time."""
         clause = "WHERE t >= ? AND t <= ? ORDER BY t"
-        return (event for _, event in select(self._db, KIND_OF[event_type], clause, since, until))
+        return select(self._db, event_type, clause, since, until)
 
     def __enter__(self) -> Self:
         return self

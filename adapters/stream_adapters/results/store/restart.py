@@ -6,7 +6,7 @@ from itertools import islice
 from operator import itemgetter
 
 from stream_adapters.results.store import layout
-from stream_adapters.results.store.reader import select, selected
+from stream_adapters.results.store.reader import selected
 from stream_engine.events import Baroreflex, Epoch, Event, Flow, Granger, Hourly, Rolling
 from stream_engine.ports import DRIFTING
 
@@ -43,8 +43,11 @@ def highest_seq(db: sqlite3.Connection) -> int:
 
 def posted_after(db: sqlite3.Connection, after: int, limit: int) -> list[tuple[int, Event, bool]]:
     """The first published rows past a `seq`: that of each, its event, and whether it was late."""
-    clause = "WHERE seq > ? ORDER BY seq LIMIT ?"
-    tables = [list(select(db, kind, clause, after, limit)) for kind in layout.PUBLISHED]
+    clause, asked = "WHERE seq > ? ORDER BY seq LIMIT ?", (after, limit)
+    tables = []
+    for kind in layout.PUBLISHED:
+        numbers = [seq for (seq,) in db.execute(f"SELECT seq FROM {kind.table} {clause}", asked)]
+        tables.append(zip(numbers, selected(db, kind.event_type, clause, *asked), strict=True))
     oldest = list(islice(heapq.merge(*tables, key=itemgetter(0)), limit))
     span = after, max((seq for seq, _ in oldest), default=after)
     late = {seq for (seq,) in db.execute("SELECT seq FROM late WHERE seq > ? AND seq <= ?", span)}

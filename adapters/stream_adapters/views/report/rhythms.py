@@ -120,7 +120,8 @@ def _periodogram(t: Floats, values: Floats) -> Floats:
     """One-sided power density at uneven times, each value standing for the time around it."""
     tapered, taper = _tapered(t, values)
     steps = np.gradient(t)
-    transform = np.exp(-2j * np.pi * np.outer(_HZ, t - t[0])) @ (tapered * steps)
+    turns = np.exp(-2j * np.pi * CURVE_HZ[1] * (t - t[0]))  # each frequency is a multiple of this
+    transform = (tapered * steps) @ np.vander(turns, len(CURVE_HZ), increasing=True)
     power: Floats = 2 * np.abs(transform) ** 2 / (taper**2 @ steps)
     return power
 

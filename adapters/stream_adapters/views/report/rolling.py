@@ -100,7 +100,7 @@ def _chart(results: Results, rolling: Mapping[str, Any], timeline: Timeline) -> 
         for margin in margins:
             chart.line(trends[margin], "chance all")
         chart.line(trends["asymmetry"], "all")
-    chart.lanes("Withheld", _withheld(results, timeline))
+    chart.lanes("Withheld", _withheld(results, rolling, timeline))
     return chart.figure(
         "Trends of coherence for the whole breath, inspiration and expiration",
         f"Squared coherence of heart period and breathing over the {settings.window_s:g} s up to "
@@ -114,7 +114,7 @@ def _chart(results: Results, rolling: Mapping[str, Any], timeline: Timeline) -> 
     )
 
 
-def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
+def _withheld(results: Results, rolling: Mapping[str, Any], timeline: Timeline) -> dict[str, Lane]:
     """Where each phase has no value and why, counting the times that have no window at all."""
     hop_s = results.header.settings.rolling.hop_s
     lanes = {phase: Lane(timeline) for phase in PHASES}
@@ -128,7 +128,7 @@ def _withheld(results: Results, timeline: Timeline) -> dict[str, Lane]:
         reached = t
     for phase, lane in lanes.items():
         sql = f"SELECT t, {phase}_reasons FROM rolling WHERE {phase}_status = 'withheld'"
-        for t, reasons in results.query(sql):
+        for t, reasons in results.query(sql) if rolling[phase]["withheld"] else ():
             lane.mark(t - hop_s, t, reasons_text(reasons.split(";"), 1))
     return {phase.upper(): lane for phase, lane in lanes.items()}
 

@@ -1,9 +1,9 @@
 """A short stretch of the stored series, as arrays. The engine's own series need its compiler."""
 
-import json
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic_core import from_json
 
 from stream_adapters.results.store import Results
 from stream_engine.arrays import Floats
@@ -60,7 +60,7 @@ def _flow(results: Results, start: float, end: float) -> tuple[Floats, Floats, f
     sql = "SELECT t, samples, uncertainty_s, derived_rate FROM flow WHERE t > ? AND t < ?"
     for t, stored, uncertain_s, rate in results.query(sql, start, end + FLOW_BLOCK_S):
         if rate or not derived:  # without a rate, the ECG did not show the breath
-            samples = np.array(json.loads(stored), float)
+            samples = np.array(from_json(stored), float)
             places = round(t * GRID_HZ) - first - np.arange(len(samples), 0, -1)
             inside = (places >= 0) & (places < len(flow))
             flow[places[inside]] = samples[inside]

@@ -4,13 +4,13 @@ It shows them twice: as a map over the shared time axis, and as the stack of tra
 et al. call a compressed spectral array.
 """
 
-import json
 import math
 import struct
 import zlib
 from base64 import b64encode
 
 import numpy as np
+from pydantic_core import from_json
 
 from stream_adapters.results.store import Results
 from stream_adapters.results.summary import HOURLY_BANDS
@@ -39,7 +39,7 @@ def spectra_section(results: Results, timeline: Timeline) -> Markup:
         "SELECT t_start, t, coherence FROM spectra JOIN epochs USING (t) WHERE source = 'epoch'"
     )
     for t_start, t, stored in rows:
-        spectrum = np.array(json.loads(stored)[:SPECTRUM_POINTS], float)
+        spectrum = np.array(from_json(stored)[:SPECTRUM_POINTS], float)
         left = min(round(timeline.x(t_start)), RIGHT - 1)
         for column in range(left, max(round(timeline.x(t)), left + 1)):
             by_column.add(column - LEFT, spectrum)

@@ -4,6 +4,7 @@ stretch and the worst, so that a reader can check the beat marks and the shading
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -68,9 +69,11 @@ def choose_strips(results: Results, timeline: Timeline) -> dict[str, float]:
         (math.ceil(timeline.begin_s / STRIP_S) + 1) * STRIP_S,
         (timeline.end_s // STRIP_S - 1) * STRIP_S,
     )
-    marked_bad = without((0.0, timeline.end_s), timeline.good)
-    good = [r for r in rows if without(span := (r[0], r[0] + STRIP_S), marked_bad) == [span]]
-    starts, rejected, with_beats, range_ms = np.array(good, float).reshape(-1, 4).T
+    every = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 4)
+    bad = np.array(without((0.0, timeline.end_s), timeline.good)).reshape(-1, 2)
+    begun = bad[:, 0].searchsorted(every[:, 0] + STRIP_S)
+    ended = bad[:, 1].searchsorted(every[:, 0], "right")
+    starts, rejected, with_beats, range_ms = every[begun == ended].T
     covered = np.array([with_beats, _share_in_breaths(results, starts)])
     flaws = rejected + (1 - SLACK - covered).clip(0).sum(axis=0)
     ranked = np.lexsort((range_ms, flaws))
@@ -87,7 +90,7 @@ def choose_strips(results: Results, timeline: Timeline) -> dict[str, float]:
 def _share_in_breaths(results: Results, starts: Floats) -> Floats:
     """Of each stretch; all of it in a recording that has no breaths."""
     rows = results.query("SELECT t, t_end FROM breaths ORDER BY t")
-    edges = np.fromiter((t for breath in rows for t in breath), float)
+    edges = np.fromiter(chain.from_iterable(rows), float)
     if not len(edges):
         return np.ones(len(starts))
     inside_s = np.append(0, np.cumsum(np.diff(edges) * (np.arange(1, len(edges)) % 2)))
@@ -149,14 +152,16 @@ def _trace(piece: Piece, chunks: list[Chunk], channel: str) -> list[Point]:
     t = np.concatenate([c.t - piece.start + np.arange(len(c.samples)) / c.fs for c in own])
     samples = np.concatenate([chunk.samples for chunk in own])
     kept = np.flatnonzero((t >= 0) & (t < STRIP_S) & np.isfinite(samples))
+    t, samples = t[kept], samples[kept]
+    opens = np.diff((t * STEPS / STRIP_S).astype(int), prepend=-1) != 0
+    step, firsts = opens.cumsum(), np.flatnonzero(opens)
+    lowest, highest = (np.lexsort((sign * samples, step))[firsts] for sign in (1, -1))
     points: list[Point] = []
     longest_step_s = 2 * max(STRIP_S / STEPS, 1 / own[0].fs)
-    cuts = np.flatnonzero(np.diff((t[kept] * STEPS / STRIP_S).astype(int))) + 1
-    for step in np.split(kept, cuts) if len(kept) else ():
-        if points and t[step[0]] - points[-1][0] > longest_step_s:
+    for first, *extremes in np.column_stack((firsts, lowest, highest)).tolist():
+        if points and t[first] - points[-1][0] > longest_step_s:
             points.append((0.0, None))
-        extremes = sorted({step[samples[step].argmin()], step[samples[step].argmax()]})
-        points += [(float(t[index]), float(samples[index])) for index in extremes]
+        points += [(t.item(index), samples.item(index)) for index in sorted(set(extremes))]
     return points
 
 
