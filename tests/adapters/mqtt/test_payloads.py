@@ -174,3 +174,12 @@ def test_a_mark_needs_only_its_label_which_stays_one_short_line():
 def test_an_unusable_mark_is_refused(payload):
     with pytest.raises(MalformedError):
         decode_mark(payload)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_is_read_to_the_last_bit_however_it_is_encoded(encoding):
+    samples = np.random.default_rng(0).normal(size=500) * np.logspace(-300, 25, 500)
+    text = json.dumps({"t": 1767225600.1, "fs": 250, "samples": [*samples, np.nan], "by": "Zoë"})
+    packet, _ = decode(text.encode(encoding))
+    assert packet.t == 1767225600.1
+    assert np.array_equal(packet.samples, [*samples, np.nan], equal_nan=True)

@@ -12,7 +12,7 @@ from stream_adapters.simulator import Scenario, simulate
 from stream_engine import InputError, Monitor, Settings
 from stream_engine.events import Beat, Breath, Granger, Hourly, Notice, Rolling
 from stream_engine.ports import PUBLISHED_EVENTS, Letter
-from stream_engine.service import Limits, Rule, Service, core, intake
+from stream_engine.service import Limits, Rule, Service, core, intake, worker
 
 START = 1_767_268_800.0
 SETTINGS = Settings(surrogates=19)
@@ -130,6 +130,23 @@ def test_a_source_that_waits_loses_nothing_to_a_small_queue():
         await asyncio.gather(send(inbox, "a", recording(0)), send(inbox, "b", recording(1)))
 
     seen = serve(script, limits=Limits(queue_samples=5000))
+    assert (by_kind(seen.events("a")), by_kind(seen.events("b"))) == (offline(0), offline(1))
+
+
+def test_a_crowd_has_the_monitors_own_results_however_its_rounds_are_cut(monkeypatch):
+    monkeypatch.setattr(core, "CROWD", 2)
+    monkeypatch.setattr(intake, "CALM_S", 0.0)
+    monkeypatch.setattr(worker, "TRIP_S", 0.0)
+    seen = Collector()
+
+    async def script(inbox):
+        for second in range(260):
+            for seed, name in enumerate("ab"):
+                await send(inbox, name, recording(seed)[2 * second : 2 * second + 2])
+            if second % 11 == 0:
+                await until(lambda t=second: seen.of("b") and seen.of("b")[-1].status.t > t)
+
+    serve(script, seen=seen)
     assert (by_kind(seen.events("a")), by_kind(seen.events("b"))) == (offline(0), offline(1))
 
 

@@ -1,0 +1,51 @@
+"""Who goes first in a crowd."""
+
+import numpy as np
+
+from stream_engine import Settings
+from stream_engine.clock import Stamped
+from stream_engine.service import Limits
+from stream_engine.service.intake import CALM_S, LONGEST_CALM_S, Intake
+from stream_engine.service.line import Line, Seat
+from stream_engine.service.subject import Subject
+
+
+def seat_of(name, calm_until):
+    """A subject that has begun, and has had another second of signal since its last turn."""
+    seat = Seat(Intake(5.0, now=-1.0), Subject(name, Settings(), Limits(), None, ()))
+    for t in (-1.0, 0.0):
+        seat.intake.take(1, t, closing=False)
+        for channel in ("ecg", "resp"):
+            seat.intake.add(Stamped(channel, t, 100.0, np.zeros(100)), t)
+    seat.intake.calm_until = calm_until
+    return seat
+
+
+def served(turns):
+    return [(seat.subject.name, turn.is_calm) for seat, turn in turns]
+
+
+def test_a_window_goes_before_samples_that_have_waited_longer():
+    line = Line()
+    assert line.join(seat_of("calm", calm_until=5.0), CALM_S)
+    assert line.join(seat_of("due", calm_until=0.5), CALM_S)
+    assert served(line.pressing_round(1, CALM_S)) == [("due", False)]
+    assert served(line.calm_round(1, CALM_S)) == [("calm", True)]
+    assert not (line.pressing or line.calm)
+
+
+def test_a_calm_subject_is_not_passed_over_for_long():
+    line, seat = Line(), seat_of("calm", calm_until=5.0)
+    times = (CALM_S / 2, CALM_S, CALM_S + 0.1, LONGEST_CALM_S)
+    assert [line.join(seat, now) for now in times] == [False, True, False, True]
+    assert served(line.pressing_round(1, LONGEST_CALM_S)) == [("calm", True)]
+    assert line.calm_round(1, LONGEST_CALM_S) == []
+
+
+def test_a_subject_that_leaves_has_only_its_last_turn():
+    line, seat = Line(), seat_of("calm", calm_until=5.0)
+    line.join(seat, CALM_S)
+    line.leave(seat)
+    assert line.calm_round(1, CALM_S) == []
+    ((_, turn),) = line.pressing_round(1, CALM_S)
+    assert turn.last and len(turn.chunks) == 2
