@@ -30,6 +30,12 @@ class Doubts:
         self.status: Verdict = inherited.status if inherited else "ok"
         self.reasons: str = inherited.reasons if inherited else ""
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Doubts) and (self.status, self.reasons) == (
+            other.status,
+            other.reasons,
+        )
+
     @property
     def withheld(self) -> bool:
         return self.status == "withheld"

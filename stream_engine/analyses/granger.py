@@ -24,7 +24,7 @@ from stream_engine.models.least_squares import solve_each
 from stream_engine.models.preprocess import bridge, detrend, sample_at
 from stream_engine.models.response import REACH, fit_response
 from stream_engine.models.surrogates import BLOCK_ITERATIONS, iaaft, threshold
-from stream_engine.models.var import Var, strictly_causal
+from stream_engine.models.var import Var, granger_from, log_ratios, strictly_causal
 from stream_engine.series import Series
 from stream_engine.settings import Settings
 from stream_engine.signals.stage import GRID_HZ
@@ -98,9 +98,8 @@ class GrangerAnalysis(BlockAnalysis):
         hf_hz = beats.breaths.rate / 60 + np.array([-1, 1]) * granger.hf_half_width_hz
         bands = np.clip(np.array([(0, beats.fs / 2), granger.lf_hz, hf_hz]) / beats.fs, 0, 0.5)
         frequencies, edges = band_midpoints(bands.tolist(), STEP_CYCLES_PER_BEAT)
-        g = models.granger(frequencies)
-        spectra = g.total, g.forward, g.backward, g.instantaneous, g.forward_extended
-        sums = np.stack([np.add.reduceat(spectrum, edges[:-1], axis=1) for spectrum in spectra], 1)
+        g = granger_from(*np.add.reduceat(log_ratios(models, frequencies), edges[:-1], axis=2))
+        sums = np.stack([g.total, g.forward, g.backward, g.instantaneous, g.forward_extended], 1)
         widths = np.where(bands[:, 1] > bands[:, 0], bands[:, 1] - bands[:, 0], np.nan)
         integrals: Floats = sums * 2 * widths / np.diff(edges)
         return integrals

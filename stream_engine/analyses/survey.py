@@ -27,7 +27,7 @@ UNRESOLVED = np.full(BANDS, np.nan)
 Asymmetry: TypeAlias = tuple[float | None, float | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Survey:
     t: float
     rows: int

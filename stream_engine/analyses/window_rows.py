@@ -1,6 +1,7 @@
 """Fitted and tested windows as a table of `Rolling`, each value with its verdict."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,10 @@ from stream_engine.table import Table, places_of
 THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
 PHASES = ("all", "ins", "exp")
 _PLACES = places_of(Rolling)
-_WORDED = [
+_VERDICTS = [
     _PLACES[name]
     for name in (
-        "estimator",
+        *("asymmetry", "asymmetry_se", "asymmetry_significant", "estimator"),
         *(f"{part}_{name}" for part in (*PHASES, "asymmetry") for name in ("status", "reasons")),
         "condition",
     )
@@ -66,15 +67,17 @@ def window_rows(
     resolved = np.array([row.survey.resolved if row.survey else UNRESOLVED for row in rows])
     fill("resolved_coherence_lf", np.hstack(_with_tests(resolved, tests.resolved, 1)))
 
-    states = np.stack([fits.rows < THIN_ROWS * settings.min_rows, fits.tried, fits.solved], 2)
+    thin = fits.rows < THIN_ROWS * settings.min_rows
+    states = np.stack([fits.orders, thin, fits.tried, fits.solved], 2).tolist()
     words: dict[str, int] = {}
-    asymmetries, codes = [], []
-    for row, orders, state in zip(rows, fits.orders.tolist(), states.tolist(), strict=True):
-        asymmetry, texts = _verdicts(settings, row, orders, state)
-        asymmetries.append(asymmetry)
-        codes.append([np.nan if t is None else words.setdefault(t, len(words)) for t in texts])
-    fill("asymmetry", asymmetries)
-    values[:, _WORDED] = codes
+    verdicts, counts = [], []
+    for _, alike in groupby(zip(rows, states, strict=True), _grounds):
+        (row, state), *others = alike
+        asymmetry, texts = _verdicts(settings, row, state)
+        codes = [None if text is None else words.setdefault(text, len(words)) for text in texts]
+        verdicts.append([*asymmetry, *codes])
+        counts.append(1 + len(others))
+    values[:, _VERDICTS] = np.repeat(np.array(verdicts, float), counts, axis=0)
     return Table(Rolling, values, list(words))
 
 
@@ -102,20 +105,26 @@ def _following(coherences: Floats, tests: Levels) -> Floats:
     return levels
 
 
+def _grounds(window: tuple[Row, list[list[int]]]) -> tuple[object, ...]:
+    """All that `_verdicts` goes by. It seldom changes from one window to the next."""
+    (outline, survey, condition), states = window
+    return outline.doubts, outline.timing, outline.polarity_doubted, survey, condition, states
+
+
 def _verdicts(
-    settings: RollingSettings, row: Row, orders: list[int], states: list[list[bool]]
+    settings: RollingSettings, row: Row, states: list[list[int]]
 ) -> tuple[tuple[float | None, ...], list[str | None]]:
-    """The asymmetry with its error and its verdict, and the texts of the `_WORDED` columns."""
+    """The numbers and the texts of the `_VERDICTS`."""
     outline, survey, condition = row
     phased = outline.phase_doubts
     texts: list[str | None] = [settings.estimator]
-    for k, (order, (thin, tried, solved)) in enumerate(zip(orders, states, strict=True)):
+    for k, (order, thin, tried, solved) in enumerate(states):
         doubts = Doubts(phased if k else outline.doubts)
         if not doubts.withheld:
-            doubts.add("too_few_rows", caution=thin, withhold=not tried)
+            doubts.add("too_few_rows", caution=bool(thin), withhold=not tried)
             doubts.add("reduced_order", caution=settings.order not in ("aic", order))
             doubts.add("crossing_estimator", caution=k > 0 and settings.estimator == "crossing")
-            doubts.add("singular_fit", withhold=tried and not solved)
+            doubts.add("singular_fit", withhold=tried > solved)
         texts += doubts.status, doubts.reasons
     doubts = phased
     if not phased.withheld:

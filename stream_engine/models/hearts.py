@@ -38,7 +38,7 @@ def surrogate_intervals(
 @lru_cache(maxsize=2)
 def _draws(seed: int, bits: int) -> NDArray[np.uint32]:
     """Every test begins at the same seed, so its first `2**bits` random numbers are kept."""
-    return np.random.default_rng(seed).integers(2**32, size=2**bits, dtype=np.uint32)
+    return np.random.default_rng(seed).integers(0, 2**32, 1 << bits, np.uint32)
 
 
 @kernel

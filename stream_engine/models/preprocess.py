@@ -43,16 +43,18 @@ def _detrend_rows(rows: Floats) -> Floats:
 @kernel
 def bridge(series: Floats) -> Floats:
     """A copy with straight lines across NaN stretches, and the end values held beyond them."""
-    bridged, last = series.copy(), -1
-    for t in range(len(series)):
+    bridged, (first, stop, count) = series.copy(), finite_extent(series)
+    for t in range(first):
+        bridged[t] = series[first] if count else 0.0
+    for t in range(stop, len(series)):
+        bridged[t] = series[stop - 1]
+    last = first
+    for t in range(first + 1, stop if count < stop - first else 0):
         if np.isfinite(series[t]):
-            if t > last + 1:
-                before = series[last] if last >= 0 else series[t]
-                for gap in range(last + 1, t):
-                    bridged[gap] = before + (series[t] - before) * (gap - last) / (t - last)
+            before = series[last]
+            for gap in range(last + 1, t):
+                bridged[gap] = before + (series[t] - before) * (gap - last) / (t - last)
             last = t
-    for gap in range(last + 1, len(series)):
-        bridged[gap] = series[last] if last >= 0 else 0.0
     return bridged
 
 

@@ -12,6 +12,14 @@ from stream_engine.jit import subkernel, summing_subkernel
 
 Four: TypeAlias = tuple[float, float, float, float]
 
+VECTOR = 8  # numbers in the widest register
+
+
+@subkernel
+def whole_vectors(count: int) -> int:
+    """Rows of this length or a little more are summed in about half the time."""
+    return -(-count // VECTOR) * VECTOR
+
 
 @summing_subkernel
 def _plus(sums: Four, x: float, y: float, u: float, v: float) -> Four:
@@ -69,7 +77,7 @@ def products_by_lag(driver: Floats, target: Floats, rows: Flags, runs: Ints, ord
     the same sum moved by a sample, which differs just at the edges of the runs.
     """
     products = _against_lag_0(driver, target, rows, order)
-    at_edges = np.empty((2 * order, len(runs)))
+    at_edges = np.zeros((2 * order, whole_vectors(len(runs))))
     for lag in range(order):
         for k in range(len(runs)):
             t = np.uint64(runs[k] + order - 1 - lag)
@@ -77,7 +85,7 @@ def products_by_lag(driver: Floats, target: Floats, rows: Flags, runs: Ints, ord
     for i in range(0, 2 * order, 2):
         for j in range(0, i + 1, 2):
             sums = products[i, j], products[i, j + 1], products[i + 1, j], products[i + 1, j + 1]
-            for k in range(len(runs)):
+            for k in range(at_edges.shape[1]):
                 sign = 1.0 - 2 * (k & 1)  # a run gains a row at its start and loses one at its end
                 d, r = sign * at_edges[j, k], sign * at_edges[j + 1, k]
                 sums = _plus(sums, at_edges[i, k], at_edges[i + 1, k], d, r)

@@ -15,7 +15,8 @@ import numpy as np
 from stream_engine.arrays import Flags, Floats
 from stream_engine.jit import summing_kernel, summing_subkernel
 from stream_engine.models.least_squares import regress, whole_rows
-from stream_engine.models.preprocess import bridge
+from stream_engine.models.preprocess import bridge, finite_extent
+from stream_engine.models.products import whole_vectors
 
 # In samples at 4 Hz: -0.5 to 6 s. With steps of two samples, chance passes for a finding.
 FIRST_LAG, LAST_LAG = -2, 24
@@ -47,11 +48,18 @@ class Response:
     strength: float
     """By how many standard deviations flow explains more of the intervals than chance would."""
     mean_ms: float
-    driven_ms: Floats
-    """The change of heart period that the flow calls for, at each of its samples."""
+    flow: Floats
+    weights: Floats
+    """Of lagged flow and `|flow|` in the heart period, placed as in a fit's table."""
     noise_filter: Floats
     """The autoregression's coefficients, oldest beat first."""
     innovations_ms: Floats
+
+    @property
+    def driven_ms(self) -> Floats:
+        """The change of heart period that the flow calls for, at each of its samples."""
+        driven_ms = _driven(bridge(self.flow), self.weights)
+        return _centred(driven_ms, np.isfinite(driven_ms))[0]
 
 
 def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | None:
@@ -59,45 +67,55 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
 
     NaN marks a bad interval or missing flow. None means too few whole rows, or a singular fit.
     """
-    present = np.isfinite(flow)
-    if present.sum() <= LAGS + 3 or len(nn_ms) <= NOISE_ORDER:
+    if finite_extent(flow)[2] <= LAGS + 3 or len(nn_ms) <= NOISE_ORDER:
         return None
-    flow = flow - flow[present].mean()
-    table = _table(flow, midpoints, nn_ms)
-    good = np.isfinite(table[:RECTIFIED].sum(axis=0))
-    rows = whole_rows(good, NOISE_ORDER)
+    flow, _ = _centred(flow, np.isfinite(flow))
+    table, rows, mean_ms = _table(flow, midpoints, nn_ms)
     if np.count_nonzero(rows) < FEWEST_ROWS:
         return None
-    mean_ms = float(nn_ms[good].mean())
-    table[NN] -= mean_ms
     k, se, strength, weights, noise_filter, errors = _fit(table, rows)
     if not math.isfinite(se + strength):
         return None
-    driven_ms = _driven(bridge(flow), weights)
-    driven_ms -= driven_ms.mean()
-    return Response(k, se, strength, mean_ms, driven_ms, noise_filter, errors[rows])
+    return Response(k, se, strength, mean_ms, flow, weights, noise_filter, errors[rows])
 
 
 @summing_kernel
-def _table(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Floats:
-    """Flow is taken at every lag before each midpoint, the longest first, by cubic interpolation.
+def _centred(series: Floats, chosen: Flags) -> tuple[Floats, float]:
+    """The series less the mean of its chosen values, and that mean."""
+    total, count, centred = 0.0, 0, np.empty(len(series))
+    for t in range(len(series)):
+        total += series[t] if chosen[t] else 0.0
+        count += chosen[t]
+    for t in range(len(series)):
+        centred[t] = series[t] - total / count
+    return centred, total / count
 
-    A column that would reach beyond it is NaN.
+
+@summing_kernel
+def _table(flow: Floats, midpoints: Floats, nn_ms: Floats) -> tuple[Floats, Flags, float]:
+    """The table of a fit, its whole rows, and the mean that was taken from its intervals.
+
+    Flow is taken at every lag before each midpoint, the longest first, by cubic interpolation.
     """
-    table = np.empty((2 * LAGS + 1, len(midpoints)))
+    table = np.zeros((2 * LAGS + 1, whole_vectors(len(midpoints))))
+    good = np.zeros(table.shape[1], np.bool_)
     for beat, position in enumerate(midpoints):
         inside = REACH - 1 <= position < len(flow) + FIRST_LAG - 2
         index = int(position) if inside else REACH
         u = position - index if inside else np.nan
         a, b = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
         c, d = -u * (u + 1) * (u - 2) / 2, u * (u + 1) * (u - 1) / 6
-        near = flow[index - LAST_LAG - 1 :]
+        near, total = flow[index - LAST_LAG - 1 :], nn_ms[beat]
         for lag in range(LAGS):
             w, x, y, z = near[lag], near[lag + 1], near[lag + 2], near[lag + 3]
             table[lag, beat] = a * w + b * x + c * y + d * z
             table[RECTIFIED + lag, beat] = a * abs(w) + b * abs(x) + c * abs(y) + d * abs(z)
-        table[NN, beat] = nn_ms[beat]
-    return table
+            total += table[lag, beat]
+        good[beat] = np.isfinite(total)
+    deviations, mean_ms = _centred(nn_ms, good)
+    for beat, deviation in enumerate(deviations):
+        table[NN, beat] = deviation
+    return table, whole_rows(good, NOISE_ORDER), mean_ms
 
 
 @summing_kernel
@@ -163,14 +181,13 @@ def _whitened(table: Floats, rows: Flags, noise_filter: Floats) -> Floats:
 @summing_subkernel
 def _autoregression(noise: Floats, rows: Flags) -> Floats:
     """The filter that predicts the noise in the rows from the beats before them."""
-    lagged, chosen = np.empty((NOISE_ORDER + 1, rows.sum())), np.flatnonzero(rows)
+    lagged, count = np.zeros((NOISE_ORDER + 1, len(noise))), rows.sum()
     for lag in range(NOISE_ORDER + 1):
-        mean = 0.0
-        for k, beat in enumerate(chosen):
-            lagged[lag, k] = noise[beat + lag - NOISE_ORDER]
-            mean += lagged[lag, k] / len(chosen)
-        for k in range(len(chosen)):
-            lagged[lag, k] -= mean
+        then, line, chosen, total = noise[lag:], lagged[lag], rows[NOISE_ORDER:], 0.0
+        for beat in range(len(chosen)):
+            total += then[beat] if chosen[beat] else 0.0
+        for beat in range(len(chosen)):
+            line[beat] = then[beat] - total / count if chosen[beat] else 0.0
     coefficients: Floats = regress(lagged, _NO_PENALTY)[0]
     return coefficients
 

@@ -45,33 +45,43 @@ class Var:
 
     def coherence(self, frequencies: ArrayLike, fs: float = 1.0) -> Floats:
         """Squared coherence of a two-channel model."""
-        return self._spectra(frequencies, fs)[0]
+        coherence: Floats = _spectra(self, np.asarray(frequencies, dtype=float) / fs)[0]
+        return coherence
 
     def granger(self, frequencies: ArrayLike, fs: float = 1.0) -> GrangerSpectra:
         """Spectral Granger causality of a two-channel model."""
-        coherence, over_own_0, over_own_1 = self._spectra(frequencies, fs)
-        total, forward, backward = -np.log1p(-coherence), np.log(over_own_1), np.log(over_own_0)
-        return GrangerSpectra(
-            total, forward, backward, total - forward - backward, total - backward
-        )
+        return granger_from(*log_ratios(self, np.asarray(frequencies, dtype=float) / fs))
 
-    def _spectra(self, frequencies: ArrayLike, fs: float) -> tuple[Floats, Floats, Floats]:
-        """Coherence, and each channel's spectrum over the part that its own noise drives."""
-        if self.covariance.shape[-1] != 2:
-            raise InputError("coherence and Granger causality need a model of two channels")
-        table = lag_table(np.asarray(frequencies, dtype=float) / fs, self.order)
-        lagged = np.reshape(self.coefficients, (-1, self.order, 2, 2))
-        coefficients = np.zeros((len(lagged), self.order + 1, 2, 2))
-        coefficients[:, 1:] = lagged
-        covariances = np.array(self.covariance, float, order="C").reshape(-1, 2, 2)
-        spectra = _spectra_of_each(coefficients, covariances, table)
-        coherence, first, second = spectra.reshape(3, *self.covariance.shape[:-2], table.shape[2])
-        return coherence, first, second
+
+def log_ratios(model: Var, cycles_per_sample: Floats) -> Floats:
+    """Geweke's total, backward and forward measure, as `[measure, ..., frequency]`."""
+    spectra = _spectra(model, cycles_per_sample)
+    spectra[0] = -np.log1p(-spectra[0])
+    np.log(spectra[1:], out=spectra[1:])
+    return spectra
+
+
+def granger_from(total: Floats, backward: Floats, forward: Floats) -> GrangerSpectra:
+    """All measures follow from `log_ratios` by sums, and so do their integrals from those of it."""
+    return GrangerSpectra(total, forward, backward, total - forward - backward, total - backward)
+
+
+def _spectra(model: Var, cycles_per_sample: Floats) -> Floats:
+    """Coherence, and each channel's spectrum over the part that its own noise drives."""
+    if model.covariance.shape[-1] != 2:
+        raise InputError("coherence and Granger causality need a model of two channels")
+    table = lag_table(cycles_per_sample, model.order)
+    lagged = np.reshape(model.coefficients, (-1, model.order, 2, 2))
+    coefficients = np.zeros((len(lagged), model.order + 1, 2, 2))
+    coefficients[:, 1:] = lagged
+    covariances = np.array(model.covariance, float, order="C").reshape(-1, 2, 2)
+    spectra = _spectra_of_each(coefficients, covariances, table)
+    return spectra.reshape(3, *model.covariance.shape[:-2], table.shape[2])
 
 
 @summing_kernel
 def _spectra_of_each(coefficients: Floats, covariances: Floats, table: Floats) -> Floats:
-    """`Var._spectra` as `[measure, model, frequency]`, from coefficients that begin at lag 0."""
+    """`_spectra` as `[measure, model, frequency]`, from coefficients that begin at lag 0."""
     spectra = np.empty((3, len(coefficients), table.shape[2]))
     for i in range(len(coefficients)):
         a = transform(coefficients[i], table)
