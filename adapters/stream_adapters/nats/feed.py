@@ -126,7 +126,7 @@ class Feed:
         if self._owed > 0 and self._status not in (EXPIRED, NOT_PINNED):  # there is no leader
             self._is_deferring = not self._pin
             await asyncio.sleep(RETRY_S)
-        elif self._is_deferring:
+        elif self._is_deferring and self._status == NOT_PINNED:  # the owner has heard so too
             self._is_deferring = False
             await asyncio.sleep(DEFERENCE_S)
         elif is_full:

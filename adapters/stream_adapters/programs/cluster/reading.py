@@ -112,7 +112,9 @@ class Reading:
             if not self._feed.is_behind:
                 self._relay.tick(time.monotonic())
                 await self._relay.deliver()
-                self._take_up()
+                if not self._has_taken_up:
+                    await self._inbox.idle()  # a turn that is under way may lack the new packets
+                    self._take_up()
 
     def _take_up(self) -> None:
         """Go on with all the subjects that were left open."""

@@ -1,7 +1,6 @@
 """A worker: an ordinary service on a share of the subjects, fed and heard by the parent."""
 
 import asyncio
-import gc
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from pathlib import Path
 from stream_adapters.host.disk import allow_many_files
 from stream_adapters.mqtt.settings import MqttInput
 from stream_adapters.mqtt.unpack import Unpacker
+from stream_adapters.programs.live.garbage import collect_garbage
 from stream_adapters.programs.live.stores import SCRATCH_MARGIN_S, StoreJournal, Stores
 from stream_adapters.programs.live.wiring import Wiring
 from stream_adapters.programs.workers.intake import Orders
@@ -116,7 +116,7 @@ async def _serve(
 
     async def settle_in() -> None:
         await wiring.service.warmed_up.wait()
-        gc.freeze()
+        await collect_garbage()
 
     with wiring.stores:
         sinks = [*wiring.sinks(), to_parent]
