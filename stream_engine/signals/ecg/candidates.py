@@ -132,8 +132,10 @@ def gather(queue: Any, traces: Any, faults: Any, templates: Any, least_strength:
     queue.seen_t = time_of(traces, float(SCAN_END))
     for hump in range(SCAN_END - FRAME, SCAN_END):
         strength = envelope[hump]
+        if not (envelope[hump - 1] < strength >= envelope[hump + 1]):
+            continue
         is_top = strength > least_strength
-        for k in range(1, HUMP_APART + 1):
+        for k in range(2, HUMP_APART + 1):
             is_top &= (strength > envelope[hump - k]) & (strength >= envelope[hump + k])
         height = _height(traces.smooth, hump) if is_top else 0.0
         if height == 0:

@@ -44,7 +44,7 @@ def likeness(one: Floats, other: Floats) -> float:
 @subkernel
 def _normalise(shape: Floats) -> None:
     scale = 1 / math.sqrt(likeness(shape, shape))
-    for k in range(SHAPE):
+    for k in range(len(shape)):
         shape[k] *= scale
 
 
@@ -56,7 +56,7 @@ def cut(wave: Floats, centre: float, shape: Floats) -> None:
     a, b = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
     c, d = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
     near = wave[whole - SHAPE // 2 - 1 :]
-    for k in range(SHAPE):
+    for k in range(len(shape)):  # a loop of fixed length would be unrolled, and not vectorised
         shape[k] = a * near[k] + b * near[k + 1] + c * near[k + 2] + d * near[k + 3]
     _normalise(shape)
 

@@ -14,7 +14,6 @@ import math
 import numpy as np
 
 from stream_engine.arrays import Floats
-from stream_engine.events import Notice
 from stream_engine.jit import kernel
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp.cannula import CANNULA, undo_square
@@ -54,6 +53,7 @@ REPORT_S = 2.8  # nothing is dated further back than this, so a change is report
 HELD_FLOWS = int(MAX_LAG_S * GRID_HZ) + 1  # the most that can be waiting to be given out
 NO_END = 2**60
 
+_NO_TIMES, _NO_PHASES = np.empty(0), np.empty(0, np.int8)
 _PARTS = {
     "cannula": CANNULA,
     "trace": TRACE,
@@ -110,20 +110,20 @@ class BreathDetector:
 
     def _take(self, work: Floats, end: int) -> Breathing:
         flow = np.empty(len(work) // STEP + HELD_FLOWS)
-        times: list[float] = []
-        phases: list[int] = []
-        notices: list[Notice] = []
+        logs = []
         taken = flows = 0
         while taken < len(work):
             taken, flows, logged, settled = _advance(self._state, work, taken, flow, flows, end)
             self.settled = max(self.settled, settled)
-            for t, kind, value in self._log[:logged].tolist() if logged else ():
-                notices += self._narrator.tell(t, int(kind), value)
-                if kind < CHANGES:
-                    times.append(t)
-                    phases.append(int(kind))
+            if logged:
+                logs.append(self._log[:logged].copy())
         first, self._next_flow = self._next_flow, self._next_flow + flows
-        return Breathing(first, flow[:flows], np.array(times), np.array(phases, np.int8), notices)
+        if not logs:
+            return Breathing(first, flow[:flows], _NO_TIMES, _NO_PHASES, [])
+        rows = np.concatenate(logs)
+        t, phase, _ = rows[rows[:, 1] < CHANGES].T
+        notices = self._narrator.tell(rows)
+        return Breathing(first, flow[:flows], t.copy(), phase.astype(np.int8), notices)
 
 
 @kernel

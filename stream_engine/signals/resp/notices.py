@@ -1,5 +1,6 @@
 """The kernels' log, put into words."""
 
+from stream_engine.arrays import Floats
 from stream_engine.events import Notice
 from stream_engine.settings import RespSettings
 from stream_engine.signals.resp.periodic import PeriodicBreathing
@@ -25,15 +26,21 @@ class Narrator:
         self._gap_reason = ""
         self._apnoea_t: float | None = None
 
-    def tell(self, t: float, kind: int, value: float) -> list[Notice]:
-        notices = [self._periodic.end()] if t > self._periodic.ends_at else []
-        if kind == BREATH:
-            return notices + self._periodic.add_breath(t, value)
-        if kind < CHANGES:
-            return notices + self._change_phase(t, kind)
-        if kind == GAP_EDGE:
-            return notices + self._change_gap(t, int(value))
-        return [*notices, self._warn(t, kind)]
+    def tell(self, rows: Floats) -> list[Notice]:
+        notices: list[Notice] = []
+        periodic = self._periodic
+        for t, kind, value in rows.tolist():
+            if t > periodic.ends_at:
+                notices.append(periodic.end())
+            if kind == BREATH:
+                notices += periodic.add_breath(t, value)
+            elif kind == GAP_EDGE:
+                notices += self._change_gap(t, int(value))
+            elif kind >= CHANGES:
+                notices.append(self._warn(t, int(kind)))
+            elif kind in (APNOEA, UNKNOWN) or self._apnoea_t is not None:
+                notices += self._change_phase(t, int(kind))
+        return notices
 
     def _change_phase(self, t: float, phase: int) -> list[Notice]:
         if phase == UNKNOWN:
