@@ -132,6 +132,6 @@ class BaroreflexAnalysis(BlockAnalysis):
             order,
             coupling.lag_table(cycles, order),
             np.arange(len(cycles) + 1),
-            gains=True,
+            measures=coupling.MEASURES,
         )
         return spectra[:, list(COLUMNS.values())]

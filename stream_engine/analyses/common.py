@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_engine.arrays import Codes, Floats
 from stream_engine.events import Verdict
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 from stream_engine.series import Series
 from stream_engine.settings import RespKind
 from stream_engine.signals.stage import APNOEA, ECTOPIC, EXP, INS, IRREGULAR, NORMAL
@@ -17,6 +17,7 @@ TIMING_NOISE_MS = 1.0  # beat times are about this accurate, so a smaller SDNN i
 LOW_SDNN_MS = 3.0
 FEWEST_BREATHS = 3
 SIGNIFICANT_DIGITS = 7
+LARGEST_SCALE = 1e300  # ten times more, a few times over, would be infinite
 PHASES_BLUR_S = 0.25  # a doubt in the channels' alignment as large as a sample of the series
 COUPLING_BLUR_S = 2.0  # twice the reach of the rolling model, whose coherence then falls
 
@@ -137,21 +138,22 @@ def count_beats(rr_ms: Floats, label: Codes) -> tuple[float, float, float, float
     return 60_000 * intervals / true_ms, covered_ms / 1000, bad / beats, irregular / beats
 
 
+@subkernel
+def rounded(value: float) -> float:
+    scale, size = 10.0**SIGNIFICANT_DIGITS, abs(value)
+    while 0 < size * scale < 10.0 ** (SIGNIFICANT_DIGITS - 1) and scale < LARGEST_SCALE:
+        scale *= 10
+    while scale > 1 and size * scale >= 10.0**SIGNIFICANT_DIGITS:
+        scale /= 10
+    return float(np.rint(value * scale) / scale)
+
+
 @kernel
 def round_significant(values: Floats) -> Floats:
     shorter = np.empty(len(values))
     for i, value in enumerate(values):
-        scale, size = 10.0**SIGNIFICANT_DIGITS, abs(value)
-        while 0 < size * scale < 10.0 ** (SIGNIFICANT_DIGITS - 1):
-            scale *= 10
-        while scale > 1 and size * scale >= 10.0**SIGNIFICANT_DIGITS:
-            scale /= 10
-        shorter[i] = np.rint(value * scale) / scale
+        shorter[i] = rounded(value)
     return shorter
-
-
-def rounded(value: float) -> float:
-    return float(f"{value:.{SIGNIFICANT_DIGITS}g}")
 
 
 def without_nan(values: Floats) -> list[float | None]:

@@ -197,7 +197,7 @@ def _phase_curves(label: str, window: Window, fits: Sequence[PhaseFit]) -> Itera
     measures = MEASURES[:1] if window.outline.timing.withheld else MEASURES
     for fit in fits:
         phase = PHASES[FITTED_PHASES.index(fit.phase)]
-        spectra = coupling_spectra(fit.coefficients, fit.residuals, _CURVE_TABLE, True)
+        spectra = coupling_spectra(fit.coefficients, fit.residuals, _CURVE_TABLE, len(measures))
         for name, values in zip(measures, spectra, strict=False):
             yield Curve(0.0, label, f"{phase}_{name}", tuple(reported(values)))
 

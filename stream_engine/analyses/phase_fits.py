@@ -26,6 +26,7 @@ from stream_engine.signals.stage import EXP, GRID_HZ, INS
 ANY_PHASE = -1
 FITTED_PHASES = (ANY_PHASE, INS, EXP)
 BANDS = 3  # LF, HF and the breathing rate
+MEASURED = BACKWARD_GAIN + 1  # the coherences and the two causal gains
 RESOLVED_ORDER = 16  # 4 s, a whole breath: enough to keep its peak out of the other band
 BAND_STEP_HZ = 0.005  # a quarter of the narrowest coherence peak that low orders produce
 
@@ -54,7 +55,7 @@ class Fits(NamedTuple):
     residuals: Floats
     pole_radii: Floats
     means: Floats
-    """The coherences and the two causal gains, as `[..., measure, band]`."""
+    """Those that are `MEASURED`, as `[..., measure, band]`."""
 
     def of(self, window: int) -> list[PhaseFit]:
         return [
@@ -137,7 +138,7 @@ def _fit_each(
     tried, solved = np.empty(shape, np.bool_), np.zeros(shape, np.bool_)
     coefficients = np.zeros((*shape, plan.highest + 1, 2, 2))
     residuals, radii = np.full((*shape, 2), np.nan), np.full(shape, np.nan)
-    means = np.full((*shape, BACKWARD_GAIN + 1, BANDS), np.nan)
+    means = np.full((*shape, MEASURED, BANDS), np.nan)
     for w in range(len(wanted)):
         _set_last_frequency(table[: plan.highest + 1], breath_rates[w])
         order = _common_order(usable[w], phases[w], plan) if wanted[w] > 1 else plan.highest
@@ -155,7 +156,8 @@ def _fit_each(
                 padded = coefficients[w, k].ravel()
                 for i, value in enumerate(own.ravel()):
                     padded[i] = value
-                band_means(coupling_spectra(own, squares, table, True), edges, means[w, k])
+                spectra = coupling_spectra(own, squares, table, means.shape[2])
+                band_means(spectra, edges, means[w, k])
     means = round_significant(means.ravel()).reshape(means.shape)
     return orders, rows, tried, solved, coefficients, residuals, radii, means
 

@@ -189,6 +189,6 @@ class RollingAnalysis:
 
 
 def _spectrum(t: float, fit: PhaseFit) -> Spectrum:
-    coherence = coupling_spectra(fit.coefficients, fit.residuals, SPECTRUM_TABLE, False)[COHERENCE]
+    coherence = coupling_spectra(fit.coefficients, fit.residuals, SPECTRUM_TABLE, 1)[COHERENCE]
     source: Any = {INS: "ins", EXP: "exp"}.get(fit.phase, "all")
     return Spectrum(t, source, tuple(coherence.round(3).tolist()))

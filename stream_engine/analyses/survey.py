@@ -14,7 +14,8 @@ from stream_engine.analyses.common import Doubts, reported
 from stream_engine.analyses.phase_fits import BANDS, Fitter
 from stream_engine.analyses.pooling import MODEL_ERROR
 from stream_engine.analyses.window import Signals, Window
-from stream_engine.arrays import Floats
+from stream_engine.arrays import Flags, Floats
+from stream_engine.jit import summing_kernel, summing_subkernel
 from stream_engine.models.coupling import COHERENCE
 
 REGULAR = 0.75  # the persistence from which a shifted copy of the breath is still the same breath
@@ -77,10 +78,24 @@ def persistence(signals: Signals) -> float:
     This is the highest autocorrelation of the flow over the longer of those shifts. Free breathing
     gives about 0.35.
     """
-    flow, count = signals.flow * signals.usable[0], len(signals.flow)
-    size = 2 ** math.ceil(math.log2(1.5 * count))
-    lags = slice(count // 4, count // 2)
-    spectra = np.fft.rfft([flow, signals.usable[0]], size)
-    products, pairs = np.fft.irfft(spectra * spectra.conj())
-    covariance = products[lags] / np.maximum(pairs[lags], count / 8)
-    return float(covariance.max() * pairs[0] / products[0])
+    return _highest_autocorrelation(signals.flow * signals.usable[0], signals.usable[0])
+
+
+@summing_kernel
+def _highest_autocorrelation(series: Floats, usable: Flags) -> float:
+    """The series is 0 where it is not usable."""
+    count, highest = len(series), -np.inf
+    for lag in range(count // 4, count // 2):
+        products, pairs = _lagged_sums(series, usable, lag)
+        highest = max(highest, products / max(pairs, count / 8))
+    products, pairs = _lagged_sums(series, usable, 0)
+    return highest * pairs / products
+
+
+@summing_subkernel
+def _lagged_sums(series: Floats, usable: Flags, lag: int) -> tuple[float, int]:
+    later, later_usable, products, pairs = series[lag:], usable[lag:], 0.0, 0
+    for t in range(len(later)):
+        products += series[t] * later[t]
+        pairs += usable[t] & later_usable[t]
+    return products, pairs

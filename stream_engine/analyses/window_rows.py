@@ -2,25 +2,29 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_engine.analyses.chance import UNTESTED, Levels
-from stream_engine.analyses.common import Doubts, round_significant
-from stream_engine.analyses.phase_fits import BANDS, Fits
+from stream_engine.analyses.common import Doubts, rounded
+from stream_engine.analyses.phase_fits import BANDS, MEASURED, Fits
 from stream_engine.analyses.pooling import is_asymmetric
 from stream_engine.analyses.screening import Outline
 from stream_engine.analyses.survey import UNRESOLVED, Survey
-from stream_engine.arrays import Floats
+from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.events import Rolling
-from stream_engine.models.coupling import BACKWARD, COHERENCE, COHERENCES, FORWARD
+from stream_engine.jit import kernel, subkernel
+from stream_engine.models.coupling import BACKWARD, COHERENCE, COHERENCES
 from stream_engine.settings import RollingSettings
 from stream_engine.table import Table, places_of
 
 THIN_ROWS = 1.5  # times the fewest rows allowed; under this, bias is a large part of the value
 PHASES = ("all", "ins", "exp")
 _PLACES = places_of(Rolling)
+_PHASES = tuple(_PLACES[f"{phase}_rows"] for phase in PHASES)
+_CONTEXT = _PLACES["heart_rate"]
+_DIFFERENCE, _RESOLVED = _PLACES["ins_exp_difference_lf"], _PLACES["resolved_coherence_lf"]
 _VERDICTS = [
     _PLACES[name]
     for name in (
@@ -42,67 +46,80 @@ class Row(NamedTuple):
 def window_rows(
     settings: RollingSettings, rows: Sequence[Row], fits: Fits, levels: Sequence[Levels | None]
 ) -> Table:
-    values = np.empty((len(rows), len(_PLACES)))
-
-    def fill(first: str, cells: Any) -> None:
-        """The columns from the one that is named."""
-        block = np.asarray(cells, float)
-        values[:, _PLACES[first] : _PLACES[first] + block.shape[1]] = block
-
-    tests = Levels(*map(np.array, zip(*(level or UNTESTED for level in levels), strict=True)))
-    means = fits.means.copy()
-    means[[row.outline.timing.withheld for row in rows], :, FORWARD:] = np.nan
-    coherences = means[:, :, :COHERENCES]
-    tested = _with_tests(coherences, _following(coherences, tests), 2)
-    heads = np.stack([fits.rows, np.where(fits.solved, fits.orders, np.nan), fits.pole_radii], 2)
-    cells = np.concatenate([heads, means.reshape(len(rows), len(PHASES), -1), *tested[1:]], 2)
-    for k, phase in enumerate(PHASES):
-        fill(f"{phase}_rows", cells[:, k])
-
-    fill("t", [(row.outline.t, row.outline.length_s) for row in rows])
-    fill("heart_rate", _rounded(np.array([row.outline.context for row in rows])))
-    above_chance = coherences[:, :, COHERENCE, : BANDS - 1] - tests.means
-    difference = _rounded(above_chance[:, 1] - above_chance[:, 2])
-    fill("ins_exp_difference_lf", np.hstack(_with_tests(difference, tests.difference, 1)))
-    resolved = np.array([row.survey.resolved if row.survey else UNRESOLVED for row in rows])
-    fill("resolved_coherence_lf", np.hstack(_with_tests(resolved, tests.resolved, 1)))
-
+    values = np.full((len(rows), len(_PLACES)), np.nan)
+    outlines = [row.outline for row in rows]
+    values[:, :2] = [(outline.t, outline.length_s) for outline in outlines]
+    _fill_numbers(
+        values,
+        np.array([outline.context for outline in outlines]),
+        np.array([outline.timing.withheld for outline in outlines]),
+        np.array([row.survey.resolved if row.survey else UNRESOLVED for row in rows]),
+        (fits.rows, fits.orders, fits.solved, fits.pole_radii, fits.means),
+        tuple(map(np.array, zip(*(level or UNTESTED for level in levels), strict=True))),
+    )
     thin = fits.rows < THIN_ROWS * settings.min_rows
-    states = np.stack([fits.orders, thin, fits.tried, fits.solved], 2).tolist()
+    states = np.array([fits.orders, thin, fits.tried, fits.solved]).transpose(1, 2, 0).tolist()
     words: dict[str, int] = {}
-    verdicts, counts = [], []
+    first = 0
     for _, alike in groupby(zip(rows, states, strict=True), _grounds):
         (row, state), *others = alike
         asymmetry, texts = _verdicts(settings, row, state)
         codes = [None if text is None else words.setdefault(text, len(words)) for text in texts]
-        verdicts.append([*asymmetry, *codes])
-        counts.append(1 + len(others))
-    values[:, _VERDICTS] = np.repeat(np.array(verdicts, float), counts, axis=0)
+        values[first : (first := first + 1 + len(others)), _VERDICTS] = [*asymmetry, *codes]
     return Table(Rolling, values, list(words))
 
 
-def _rounded(values: Floats) -> Floats:
-    return round_significant(values.ravel()).reshape(values.shape)
+@kernel
+def _fill_numbers(
+    values: Floats,
+    context: Floats,
+    blurred: Flags,
+    resolved: Floats,
+    fits: tuple[Ints, Ints, Flags, Floats, Floats],
+    levels: tuple[Floats, ...],
+) -> None:
+    """Each group of columns is filled in the order of its fields. A window whose timing is
+    `blurred` has the plain coherences only."""
+    (rows, orders, solved, radii, means), tests = fits, Levels(*levels)
+    for w, cells in enumerate(values):
+        for i in range(context.shape[1]):
+            cells[_CONTEXT + i] = rounded(context[w, i])
+        for k, first in enumerate(_PHASES):
+            cells[first] = rows[w, k]
+            if solved[w, k]:
+                cells[first + 1], cells[first + 2] = orders[w, k], radii[w, k]
+                measures = means[w, k, : 1 if blurred[w] else MEASURED]
+                _fill_phase(cells[first + 3 :], measures, tests.phases[w, k], tests.tested[w, k])
+        for band in range(BANDS - 1):
+            ins = means[w, 1, COHERENCE, band] - tests.means[w, 1, band]
+            exp = means[w, 2, COHERENCE, band] - tests.means[w, 2, band]
+            cells[_DIFFERENCE + band] = rounded(ins - exp)
+            _test(cells[_DIFFERENCE + band :], BANDS - 1, BANDS - 1, tests.difference[w, band])
+        for band in range(BANDS):
+            cells[_RESOLVED + band] = resolved[w, band]
+            _test(cells[_RESOLVED + band :], BANDS, BANDS, tests.resolved[w, band])
 
 
-def _with_tests(values: Floats, levels: Floats, kept: int) -> list[Floats]:
-    """Values, their thresholds, and whether their size passes those, flat after `kept` axes."""
-    levels = np.where(np.isnan(values), np.nan, levels)
-    passed = np.where(np.isnan(levels), np.nan, np.abs(values) > levels)
-    return [cells.reshape(*values.shape[:kept], -1) for cells in (values, levels, passed)]
+@subkernel
+def _fill_phase(cells: Floats, measures: Floats, levels: Floats, tested: Floats) -> None:
+    """Most of `rr_to_resp` is an echo of the forward arm, and so is its level. As the window slides
+    the two rise together, so a rise since the test raises the level in proportion."""
+    for measure in range(len(measures)):
+        for band in range(BANDS):
+            cells[measure * BANDS + band] = value = measures[measure, band]
+            if measure < COHERENCES:
+                level = levels[measure, band]
+                if measure == BACKWARD and value > tested[band]:
+                    raised = level * value / tested[band]
+                    level = 1.0 if raised > 1 else rounded(raised)
+                _test(cells[measure * BANDS + band :], MEASURED * BANDS, COHERENCES * BANDS, level)
 
 
-def _following(coherences: Floats, tests: Levels) -> Floats:
-    """The thresholds of the phases, with those of `rr_to_resp` following its value.
-
-    Most of it is an echo of the forward arm, and so is its level. As the window slides the two rise
-    together, so a rise since the test raises the level in proportion.
-    """
-    now, then, levels = coherences[:, :, BACKWARD], tests.tested, tests.phases.copy()
-    level = levels[:, :, BACKWARD]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        level[:] = np.where(now > then, _rounded(np.minimum(level * now / then, 1)), level)
-    return levels
+@subkernel
+def _test(cells: Floats, to_threshold: int, to_verdict: int, level: float) -> None:
+    """Give the first cell its threshold, so many further on, and beyond that its verdict."""
+    if not np.isnan(cells[0] + level):
+        cells[to_threshold], cells[to_threshold + to_verdict] = level, abs(cells[0]) > level
 
 
 def _grounds(window: tuple[Row, list[list[int]]]) -> tuple[object, ...]:

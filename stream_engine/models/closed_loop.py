@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from stream_engine.arrays import Flags, Floats
 from stream_engine.errors import InputError
-from stream_engine.models.coupling import coupling_spectra, lag_table, pole_radius
+from stream_engine.models.coupling import MEASURES, coupling_spectra, lag_table, pole_radius
 from stream_engine.models.least_squares import aic_order, solve, whole_rows
 
 
@@ -51,7 +51,7 @@ class ClosedLoop:
     def coupling(self, frequencies: ArrayLike, fs: float = 1.0) -> Coupling:
         """Squared coherences and gains at the given frequencies."""
         table = lag_table(np.asarray(frequencies, dtype=float) / fs, self.order)
-        return Coupling(*coupling_spectra(self.coefficients, self.variances, table, True))
+        return Coupling(*coupling_spectra(self.coefficients, self.variances, table, MEASURES))
 
 
 def phase_rows(in_phase: Flags, order: int, estimator: str) -> Flags:

@@ -71,10 +71,12 @@ def arm(arms: Floats, output: int, source: int, f: int) -> complex:
 
 
 @summing_kernel
-def coupling_spectra(coefficients: Floats, variances: Floats, table: Floats, gains: bool) -> Floats:
-    """The coherences, and the gains if asked, as `[measure, frequency]`."""
+def coupling_spectra(
+    coefficients: Floats, variances: Floats, table: Floats, measures: int
+) -> Floats:
+    """So many of the measures at least, as `[measure, frequency]`."""
     a = transform(coefficients, table)
-    v_d, v_r = variances[0], variances[1]
+    v_d, v_r, gains = variances[0], variances[1], measures > COHERENCES
     spectra = np.empty((MEASURES if gains else COHERENCES, table.shape[2]))
     for f in range(table.shape[2]):
         dd, dr, rd, rr = arm(a, 0, 0, f), arm(a, 0, 1, f), arm(a, 1, 0, f), arm(a, 1, 1, f)

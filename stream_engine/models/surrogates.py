@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stream_engine.arrays import Flags, Floats, Ints
 from stream_engine.jit import kernel
-from stream_engine.models.coupling import COHERENCES, MEASURES, band_means, coupling_spectra
+from stream_engine.models.coupling import COHERENCES, band_means, coupling_spectra
 from stream_engine.models.least_squares import solution
 from stream_engine.models.products import common_runs, products_by_lag, runs_of
 
@@ -74,7 +74,7 @@ def shifted_band_means(
     table: Floats,
     edges: Ints,
     *,
-    gains: bool = False,
+    measures: int = COHERENCES,
 ) -> Floats:
     """`band_means` for each circular shift of `moving_rows`, and of the target with them if asked.
 
@@ -82,7 +82,7 @@ def shifted_band_means(
     """
     twice, rows_twice = np.concatenate([target, target]), np.concatenate([moving_rows, moving_rows])
     starts = np.array([shifts * move_target, shifts])
-    model = order, table, edges, gains
+    model = order, table, edges, measures
     return _band_means_from(starts, driver, twice, fixed_rows, rows_twice, *model)
 
 
@@ -91,7 +91,9 @@ def band_means_of_each(
 ) -> Floats:
     """`band_means` for the driver with each row of `targets`."""
     starts = np.outer([len(driver), 0], np.arange(len(targets)))
-    return _band_means_from(starts, driver, targets.ravel(), rows, rows, order, table, edges, False)
+    return _band_means_from(
+        starts, driver, targets.ravel(), rows, rows, order, table, edges, COHERENCES
+    )
 
 
 @kernel
@@ -104,10 +106,10 @@ def _band_means_from(
     order: int,
     table: Floats,
     edges: Ints,
-    gains: bool,
+    measures: int,
 ) -> Floats:
     """Each column of `starts` says where one fit's target and its moving rows begin."""
-    means = np.empty((starts.shape[1], MEASURES if gains else COHERENCES, len(edges) - 1))
+    means = np.empty((starts.shape[1], measures, len(edges) - 1))
     rows = np.empty(len(driver), np.bool_)
     fixed_runs, moving_runs = runs_of(fixed_rows[order:]), runs_of(moving_rows)
     for index in range(len(means)):
@@ -116,7 +118,7 @@ def _band_means_from(
             rows[t] = fixed_rows[t] & moved_rows[t]
         runs = common_runs(fixed_runs, moving_runs, starts[1, index] + order)
         coefficients, residuals = solution(products_by_lag(driver, target, rows, runs, order))
-        band_means(coupling_spectra(coefficients, residuals, table, gains), edges, means[index])
+        band_means(coupling_spectra(coefficients, residuals, table, measures), edges, means[index])
     return means
 
 

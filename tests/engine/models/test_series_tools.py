@@ -79,7 +79,7 @@ def test_a_shifted_fit_never_joins_the_ends_of_the_target(rng):
     d, r = closed_loop_series(*PORTA, 400, rng)
     rows, frequencies = whole_rows(np.ones(400, bool), 4), np.array([0.1])
     model = 4, lag_table(frequencies, 4), np.arange(2)
-    found = shifted_band_means(d, r, rows, rows, np.array([150]), True, *model, gains=True)
+    found = shifted_band_means(d, r, rows, rows, np.array([150]), True, *model, measures=5)
     parted = np.insert([d, np.roll(r, -150)], 250, np.nan, axis=1)
     np.testing.assert_allclose(found[0, :5], plain_coherence(*parted, frequencies)[0])
 
