@@ -27,6 +27,7 @@ STRIP_S = 20.0
 TICK_S = 2
 STEPS = 700  # across a strip; each keeps its lowest and its highest sample
 LEAST_COVERED = 0.25  # a stretch with less shows a gap, which the events already report
+STRETCHES_AT_ONCE = 4096  # whose breaths are in memory together: about a day
 SLACK = 0.1  # of a strip: the interval across its edge may be counted on either side
 
 
@@ -89,13 +90,20 @@ def choose_strips(results: Results, timeline: Timeline) -> dict[str, float]:
 
 def _share_in_breaths(results: Results, starts: Floats) -> Floats:
     """Of each stretch; all of it in a recording that has no breaths."""
-    rows = results.query("SELECT t, t_end FROM breaths ORDER BY t")
-    edges = np.fromiter(chain.from_iterable(rows), float)
-    if not len(edges):
+    if not results.query("SELECT 1 FROM breaths LIMIT 1").fetchone():
         return np.ones(len(starts))
-    inside_s = np.append(0, np.cumsum(np.diff(edges) * (np.arange(1, len(edges)) % 2)))
-    opened, closed = (np.interp(t, edges, inside_s) for t in (starts, starts + STRIP_S))
-    share: Floats = (closed - opened) / STRIP_S
+    sql = (
+        "SELECT t, t_end FROM breaths WHERE t < ?2 "
+        "AND t >= coalesce((SELECT max(t) FROM breaths WHERE t <= ?1), ?1) ORDER BY t"
+    )
+    share = np.zeros(len(starts))
+    for first in range(0, len(starts), STRETCHES_AT_ONCE):
+        some = starts[first : first + STRETCHES_AT_ONCE]
+        rows = results.query(sql, some[0], some[-1] + STRIP_S)
+        if len(edges := np.fromiter(chain.from_iterable(rows), float)):
+            inside_s = np.append(0, np.cumsum(np.diff(edges) * (np.arange(1, len(edges)) % 2)))
+            opened, closed = (np.interp(t, edges, inside_s) for t in (some, some + STRIP_S))
+            share[first : first + len(some)] = (closed - opened) / STRIP_S
     return share
 
 
