@@ -73,6 +73,8 @@ class Turn:
     last: bool
     is_calm: bool = False
     """Whether these chunks complete no window, so that nobody waits for this turn."""
+    is_eve: bool = False
+    """Whether many will wait for the next, to which this one should leave nothing."""
 
 
 @dataclass(slots=True)
@@ -105,6 +107,8 @@ class Intake:
         """When the last chunk arrived."""
         self.calm_until: float | None = None
         """If set, samples before this Unix time complete no window, and may be gathered."""
+        self.is_in_throng = False
+        """Set this if its last window came together with many others."""
         self._stall_s, self._needs = stall_s, needs
         self._first_heard = now
         self._begun = False
@@ -208,7 +212,7 @@ class Intake:
 
     def is_due(self, now: float) -> bool:
         """Whether there is work for a turn."""
-        return self._has_work(now, CALM_S)
+        return self._has_work(now, 0.0 if self._is_on_the_eve() else CALM_S)
 
     def is_pressing(self, now: float) -> bool:
         """Whether there is work that should not wait for the worker to be idle."""
@@ -256,6 +260,7 @@ class Intake:
             min(now, self.waiting_since),
             closing and not self.size,
             self._is_calm(),
+            self._is_on_the_eve(),
         )
 
     def _has_work(self, now: float, gathered_s: float) -> bool:
@@ -269,6 +274,13 @@ class Intake:
         if self.calm_until is None:
             return False
         return all(lane.t_end < self.calm_until for lane in self._lanes.values())
+
+    def _is_on_the_eve(self) -> bool:
+        """Whether the next packets will bring a throng of windows, which is best met prepared."""
+        if not self.is_in_throng or self.calm_until is None:
+            return False
+        ends = [(lane.t_end, lane.t_end + lane.packet_s) for lane in self._lanes.values()]
+        return all(end < self.calm_until <= next_end for end, next_end in ends)
 
     def _learn_pauses(self, lane: _Lane, chunk: Stamped, now: float) -> None:
         if now - lane.arrived > self._stall_s / 2:

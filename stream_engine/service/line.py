@@ -3,6 +3,9 @@
 A subject whose window may be complete is pressing, since someone waits for that result. One whose
 samples are only being gathered is calm, and has its turn when nobody is pressing. Surrogate tests,
 which are needed some seconds after they are set up, come last.
+
+Subjects who began together have their windows together. Each of such a throng gets one more calm
+turn, a packet before its window, so that the burst holds only what cannot be done sooner.
 """
 
 import math
@@ -74,7 +77,12 @@ class Line:
         for seat in closing:
             seat.is_working = True
         ready = (seat for name, seat in self.pressing.items() if name not in leaving)
-        return turns + self._round(ready, refresh_factor, now)
+        is_throng = len(self.pressing) > ROUND_SUBJECTS
+        turns += self._round(ready, refresh_factor, now)
+        for seat, turn in turns:
+            if not turn.is_calm:
+                seat.intake.is_in_throng = is_throng
+        return turns
 
     def calm_round(self, refresh_factor: int, now: float) -> Round:
         return self._round(self.calm.values(), refresh_factor, now)

@@ -101,6 +101,8 @@ class Subject:
             events += filter(None, (watch.check(row) for watch in self._watches))
             self.calm_until = ledger.start + row.t + self._settings.rolling.hop_s + SOONEST_S
         letters = ledger.post(events, course.t)
+        if turn.is_eve:
+            ledger.flush(course.t)
         status = self._status(turn)
         batches = [
             Batch(self.name, ledger.start, events, step.chunks, status, letters, moved=step.moved)

@@ -1,12 +1,13 @@
 """Who goes first in a crowd."""
 
 import numpy as np
+import pytest
 
 from stream_engine import Settings
 from stream_engine.clock import Stamped
 from stream_engine.service import Limits
 from stream_engine.service.intake import CALM_S, LONGEST_CALM_S, Intake
-from stream_engine.service.line import Line, Seat
+from stream_engine.service.line import ROUND_SUBJECTS, Line, Seat
 from stream_engine.service.subject import Subject
 
 
@@ -40,6 +41,22 @@ def test_a_calm_subject_is_not_passed_over_for_long():
     assert [line.join(seat, now) for now in times] == [False, True, False, True]
     assert served(line.pressing_round(1, LONGEST_CALM_S)) == [("calm", True)]
     assert line.calm_round(1, LONGEST_CALM_S) == []
+
+
+@pytest.mark.parametrize("count", [ROUND_SUBJECTS, ROUND_SUBJECTS + 1])
+def test_only_a_throng_gets_a_turn_on_the_eve_of_its_next_window(count):
+    line, seats = Line(), [seat_of(str(number), calm_until=0.5) for number in range(count)]
+    for seat in seats:
+        line.join(seat, 0.0)
+    seat = line.pressing_round(1, 0.0)[0][0]
+    seat.intake.calm_until, turns = 3.5, []
+    for t in (1.0, 2.0):
+        for channel in ("ecg", "resp"):
+            seat.intake.add(Stamped(channel, t, 100.0, np.zeros(100)), t)
+            line.join(seat, t)
+            turns += (turn for _, turn in line.calm_round(1, t))
+    expected = [(4, True)] if count > ROUND_SUBJECTS else []
+    assert [(len(turn.chunks), turn.is_eve) for turn in turns] == expected
 
 
 def test_a_subject_that_leaves_has_only_its_last_turn():
