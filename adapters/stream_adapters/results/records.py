@@ -114,7 +114,7 @@ KIND_OF = {kind.event_type: kind for kind in KINDS}
 
 
 def filled(table: Table) -> dict[Column, int]:
-    """The place in the table of each column that has any value. Without surrogates, half do."""
+    """The place of each column that has any value. Without surrogates, half have none."""
     places = places_of(table.event_type)
     empty = set(np.flatnonzero(np.isnan(table.values).all(axis=0)).tolist())
     # An event without a field `t` is dated by its first one.

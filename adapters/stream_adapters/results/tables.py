@@ -78,10 +78,11 @@ class LongTables:
             self._open = stack.pop_all()
 
     def write(self, table: Table) -> None:
-        """Add the next rows of one of them."""
+        """Add the next rows of one of them. A table of another kind is passed over."""
         kind = KIND_OF[table.event_type]
-        with storage_errors(self._folder / f"{kind.table}.csv"):
-            self._files[kind].writelines(_pages(table, self._header))
+        if file := self._files.get(kind):
+            with storage_errors(self._folder / f"{kind.table}.csv"):
+                file.writelines(_pages(table, self._header))
 
     def __enter__(self) -> Self:
         return self

@@ -1,13 +1,14 @@
 import json
 from dataclasses import replace
 from datetime import datetime
+from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import pytest
 
 from stream_adapters.programs.offline import keeper as keeping
 from stream_adapters.results import tables
-from stream_adapters.results.records import iso_time
+from stream_adapters.results.records import KIND_OF, iso_time
 from stream_adapters.results.store import Results, StorageError
 from stream_adapters.results.store.layout import STORED
 from stream_adapters.results.tables import LONG, LongTables, export_tables
@@ -44,13 +45,15 @@ def test_the_tables_hold_the_records_of_the_messages(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("step", [7, 10_000])
-def test_tables_written_as_the_events_pass_are_those_of_an_export(tmp_path, monkeypatch, step):
+def test_tables_written_as_the_results_pass_are_those_of_an_export(tmp_path, monkeypatch, step):
     monkeypatch.setattr(keeping, "ROWS_AT_ONCE", 10 * step)
     events = simulated()
     with create(tmp_path) as store, LongTables(tmp_path, store.header) as long_tables:
         keeper = keeping.Keeper(store, long_tables)
         for first in range(0, len(events), step):
-            keeper.take(events[first : first + step])
+            for kind, run in groupby(events[first : first + step], type):
+                alike = list(run)
+                keeper.take([Table.of(kind, alike)] if KIND_OF[kind] in LONG else alike)
         keeper.flush()
         assert not list(tmp_path.glob("[!.]*.csv"))
     export_tables(tmp_path, but=LONG)

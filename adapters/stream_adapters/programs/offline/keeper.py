@@ -2,13 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 
 import numpy as np
 
-from stream_adapters.results.records import KIND_OF
 from stream_adapters.results.store import Store
-from stream_adapters.results.tables import LONG, LongTables
+from stream_adapters.results.tables import LongTables
 from stream_engine.events import Event
 from stream_engine.table import Result, Table, columns_of
 
@@ -23,17 +21,13 @@ class Keeper:
         self._rows = 0
 
     def take(self, results: Iterable[Result]) -> None:
-        for result_type, run in groupby(results, type):
-            alike = list(run)
-            if KIND_OF.get(result_type) in LONG:
-                alike = [Table.of(result_type, alike)]
-            for result in alike:
-                if isinstance(result, Table):
-                    self._tables[result.event_type].append(result)
-                    self._rows += len(result)
-                else:
-                    self._events.append(result)
-                    self._rows += 1
+        for result in results:
+            if isinstance(result, Table):
+                self._tables[result.event_type].append(result)
+                self._rows += len(result)
+            else:
+                self._events.append(result)
+                self._rows += 1
         if self._rows >= ROWS_AT_ONCE:
             self.flush()
 
