@@ -25,7 +25,7 @@ from stream_engine.analyses.hourly import band_values
 from stream_engine.analyses.joined import NOTABLE_SHARE, join
 from stream_engine.analyses.phase_fits import FITTED_PHASES, Fitter, PhaseFit
 from stream_engine.analyses.pooling import Estimate, pool
-from stream_engine.analyses.recall import Recall, recalled
+from stream_engine.analyses.recall import Recall, analysed_again, recalled
 from stream_engine.analyses.screening import WHOLE_PIECE
 from stream_engine.analyses.survey import Survey, asymmetry_of, survey
 from stream_engine.analyses.window import Window, cut_windows
@@ -37,7 +37,6 @@ from stream_engine.events import (
     Curve,
     Epoch,
     EpochMeans,
-    Event,
     Flow,
     Granger,
     Mark,
@@ -205,14 +204,21 @@ def _phase_curves(label: str, window: Window, fits: Sequence[PhaseFit]) -> Itera
 def _blocks(
     recall: Recall, stretches: Sequence[Stretch], settings: Settings, analyses: Sequence[Any]
 ) -> dict[type, list[Any]]:
-    """The results of the analyses by blocks, by their class."""
-    found: dict[type, list[Event]] = defaultdict(list)
+    """The results of the analyses by blocks, by their class. Curves come as their means."""
+    found: dict[type, list[Any]] = defaultdict(list)
+    sums: dict[str, Any] = defaultdict(float)
+    counts: Counter[str] = Counter()
+    begin = [partial(analysis, settings=settings) for analysis in analyses]
     for start, end in stretches:
-        if end - start >= SHORTEST_S:
-            series = recalled(recall, start, end)
-            for analysis in analyses:
-                for event in analysis(series, settings).advance(math.inf, []):
-                    found[type(event)].append(event)
+        for event in analysed_again(recall, start, end, begin) if end - start >= SHORTEST_S else ():
+            if isinstance(event, Curve):
+                sums[event.name] += np.array(event.values, float)
+                counts[event.name] += 1
+            else:
+                found[type(event)].append(event)
+    found[Curve] = [
+        Curve(0.0, "", name, tuple(reported(sums[name] / counts[name]))) for name in sums
+    ]
     return found
 
 
@@ -243,8 +249,4 @@ def _mean_block(kind: Any, blocks: Sequence[Any], lacking: str) -> Any:
 
 
 def _mean_curves(label: str, blocks: dict[type, list[Any]]) -> Iterator[Curve]:
-    by_name = defaultdict(list)
-    for curve in blocks[Curve]:
-        by_name[curve.name].append(curve.values)
-    for name, values in by_name.items():
-        yield Curve(0.0, label, name, tuple(reported(np.array(values, float).mean(axis=0))))
+    return (replace(curve, condition=label) for curve in blocks[Curve])
