@@ -98,8 +98,8 @@ class EdfReader(Reader):
                 f"its header gives {signal.label!r} a blank or empty range: choose another "
                 "channel, or export it again"
             )
-        digital = self.digital(records, index)
-        samples: Floats = np.multiply(digital, signal.step, dtype=np.float64).ravel()
+        samples = self.digital(records, index).astype(np.float64).ravel()
+        samples *= signal.step
         samples += signal.zero
         return samples
 
