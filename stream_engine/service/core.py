@@ -276,6 +276,7 @@ class Service:
                 await self._work_waits.wait()
 
     async def _take_turns(self, turns: Round, spare_until: float | None = None) -> None:
+        """With `spare_until`, the worker goes on to surrogate tests until that time."""
         line = self._line
         if turns:
             self._room.set()

@@ -103,6 +103,11 @@ class Course:
             return monitor.warmup_left_s
         return 0.0 if self._analyst.is_rerunning else self._settings.rolling.warmup_s
 
+    def stamp_of(self, t: float) -> float:
+        """The lowest stamp that any channel's clock gives this time."""
+        offsets = (lane.offset_s for lane in self._placement.lanes.values())
+        return self.ledger.start + t - max(offsets, default=0.0)
+
     def gap_reason(self, channel: Channel) -> str | None:
         monitor = self._analyst.monitor
         return monitor.gap_reason(channel) if monitor else None

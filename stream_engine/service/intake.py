@@ -106,7 +106,7 @@ class Intake:
         self.heard = now
         """When the last chunk arrived."""
         self.calm_until: float | None = None
-        """If set, samples before this Unix time complete no window, and may be gathered."""
+        """If set, samples before this stamp complete no window, and may be gathered."""
         self.is_in_throng = False
         """Set this if its last window came together with many others."""
         self._stall_s, self._needs = stall_s, needs

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from stream_engine.events import DayNight, Event, Hourly, Notice, Rolling, Spectrum
-from stream_engine.ports import BLOCKS, DRIFTING, SAME_EVENT_S, Spans
-
-__all__ = ["DRIFTING", "SAME_EVENT_S", "Horizon", "Sieve", "Sorted", "Spans", "Times"]
+from stream_engine.ports import BLOCKS, DRIFTING, SAME_EVENT_S
 
 Times: TypeAlias = dict[type, float]
 

@@ -40,7 +40,7 @@ class Subject:
     ) -> None:
         self.name = name
         self.calm_until: float | None = None
-        """The Unix time of the first sample that could complete the next window."""
+        """The stamp of the first sample that could complete the next window."""
         self.wake_at = math.inf
         """When it wants a turn, though nothing arrives."""
         self.secured = -math.inf
@@ -99,7 +99,7 @@ class Subject:
         ledger, events = course.ledger, step.results.live
         for row in [event for event in events if isinstance(event, Rolling)]:
             events += filter(None, (watch.check(row) for watch in self._watches))
-            self.calm_until = ledger.start + row.t + self._settings.rolling.hop_s + SOONEST_S
+            self.calm_until = course.stamp_of(row.t + self._settings.rolling.hop_s + SOONEST_S)
         letters = ledger.post(events, course.t)
         if turn.is_eve:
             ledger.flush(course.t)

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from stream_adapters.simulator import Scenario, simulate
 from stream_engine import Settings
 from stream_engine.clock import Stamped
+from stream_engine.events import Rolling
 from stream_engine.service import Limits
 from stream_engine.service.intake import CALM_S, LONGEST_CALM_S, Intake
 from stream_engine.service.line import ROUND_SUBJECTS, Line, Seat
@@ -57,6 +59,24 @@ def test_only_a_throng_gets_a_turn_on_the_eve_of_its_next_window(count):
             turns += (turn for _, turn in line.calm_round(1, t))
     expected = [(4, True)] if count > ROUND_SUBJECTS else []
     assert [(len(turn.chunks), turn.is_eve) for turn in turns] == expected
+
+
+@pytest.mark.parametrize("step_s", [0, -1_767_268_800])
+def test_no_window_comes_out_of_a_calm_turn_though_the_clock_is_reset(step_s):
+    intake, subject = Intake(5.0, now=0.0), Subject("a", Settings(surrogates=0), Limits(), None, ())
+    turns = []
+    for chunk in simulate(Scenario(duration_s=180, ecg_hz=125), chunk_s=0.5):
+        stamp, now = 1_767_268_800 + chunk.t, chunk.t_end
+        stepped = stamp + step_s * (chunk.t >= 30)
+        intake.add(Stamped(chunk.channel, stepped, chunk.fs, chunk.samples, 0.0, stamp + 0.5), now)
+        if intake.is_due(now):
+            turn = intake.take(1, now, closing=False)
+            events = subject.take(turn)[0].events
+            intake.calm_until = subject.calm_until
+            turns.append((turn.is_calm, any(isinstance(event, Rolling) for event in events)))
+    windows = [is_calm for is_calm, has_window in turns if has_window]
+    assert len(windows) > 10 and not any(windows[1:])
+    assert len(turns) < 180
 
 
 def test_a_subject_that_leaves_has_only_its_last_turn():
