@@ -11,10 +11,10 @@ Two streams are made by the first process to arrive:
 import asyncio
 import json
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from nats.aio.msg import Msg
 
@@ -40,6 +40,9 @@ PATIENCE_S = 10.0  # longer than an election, after which waiting is reported
 NO_JETSTREAM = (10039, 10076)  # JetStream's codes: not for this account, and not at all
 NO_STREAM, NO_MESSAGE, NOT_CLUSTERED, NO_ROOM = 10059, 10037, 10074, (10002, 10028, 10047)
 PASSING = (10005, 10008, 10058, 10118, 10148)  # too few peers, no leader, or another was first
+
+Agreement: TypeAlias = Mapping[str, str]
+"""What all the processes of a ward must agree on."""
 
 
 class Stored(NamedTuple):
@@ -96,16 +99,18 @@ def partition_of(subject: str, partitions: int) -> int:
     return digest % partitions
 
 
-async def prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mapping[str, str]:
-    """Make whatever is missing, and give the `terms` of the process that made the streams.
+async def prepare(
+    link: Link, names: Names, ours: Agreement, check: Callable[[Agreement], object]
+) -> int:
+    """Make whatever is missing, and give the time at which the log was made, in microseconds.
 
-    They gain `began`, the time at which the log was made, in microseconds.
+    `check` is first given the agreement of the process that made the streams, and may refuse it.
     """
     waiting_since, address = time.monotonic(), link.settings.address
     while True:
         await link.connected.wait()
         try:
-            return await _prepare(link, names, terms)
+            return await _prepare(link, names, ours, check)
         except (UnavailableError, RefusalError) as error:
             code = error.code if isinstance(error, RefusalError) else None
             if link.forbidden:
@@ -171,7 +176,9 @@ async def read_through(
             await asyncio.sleep(RETRY_S / 2)
 
 
-async def _prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mapping[str, str]:
+async def _prepare(
+    link: Link, names: Names, ours: Agreement, check: Callable[[Agreement], object]
+) -> int:
     _check_version(link)
     try:
         await link.call("INFO")
@@ -183,11 +190,9 @@ async def _prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mappin
         "max_bytes": int(settings.keep_gb * 1e9) if settings.keep_gb else -1,
     }
     began = {"began": str(time.time_ns() // 1000)}
-    log = {"subjects": [f"{names.root}.log.*"], "metadata": {**terms, **began}}
+    log = {"subjects": [f"{names.root}.log.*"], "metadata": {**ours, **began}}
     results = await _stream(link, names.results, log | limits | READABLE)
-    agreed: dict[str, str] = results.get("metadata", {})
-    if any(agreed.get(key) != value for key, value in terms.items()):
-        return agreed
+    check(agreed := results.get("metadata", {}))
     for name, config in bridge.STREAMS.items():
         await _stream(link, name, config)
     packets = await _stream(link, names.packets, _packets(names) | limits | READABLE)
@@ -204,7 +209,7 @@ async def _prepare(link: Link, names: Names, terms: Mapping[str, str]) -> Mappin
     }
     where = f"{names.packets}.{names.consumer}"
     await link.call(f"CONSUMER.CREATE.{where}", stream_name=names.packets, config=consumer)
-    return agreed
+    return int(agreed["began"])
 
 
 def _packets(names: Names) -> dict[str, Any]:

@@ -5,6 +5,7 @@ makes it, and so before any result is published. The other processes of the part
 changes in their own folders. So taking over is a restart: the new owner has the stores and spools
 as the old one left them, and reads again the packets that had not reached them.
 
+    agreement   the settings that all processes share
     entries     what the log holds
     stores      the owner's stores, which write it
     mirror      a standby's, which follow it

@@ -5,9 +5,8 @@ results published, so the connection is kept by `around`, which the sink runs.
 """
 
 import asyncio
-import json
 import time
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,12 +22,12 @@ from stream_adapters.nats.link import RETRY_S, Link, RefusalError, UnavailableEr
 from stream_adapters.nats.log import DeposedError, Log
 from stream_adapters.nats.packets import keep_queue_flowing
 from stream_adapters.nats.settings import ClusterSettings
+from stream_adapters.programs.cluster.agreement import agreement_of, check_agreement
 from stream_adapters.programs.cluster.entries import Entry
 from stream_adapters.programs.cluster.mirror import Bookmark, Mirror
 from stream_adapters.programs.cluster.reading import Reading
 from stream_adapters.programs.cluster.service import MemberService
 from stream_adapters.programs.cluster.stores import SharedStores
-from stream_adapters.results.store.layout import flat_settings
 from stream_engine.errors import InputError
 from stream_engine.ports import Inbox
 
@@ -130,11 +129,10 @@ class Member:
         self._loop.call_soon_threadsafe(self._end_term)
 
     async def _join(self) -> None:
-        settings = flat_settings(self._config.analysis)
-        ours = {"partitions": str(self._shard.count), "settings": json.dumps(settings)}
-        agreed = await streams.prepare(self.link, self._names, ours)
-        _check_terms(ours, agreed, self._names)
-        self._bookmark = Bookmark(self.stores.own, int(agreed["began"]))
+        ours = agreement_of(self._config, self._shard)
+        check = partial(check_agreement, ours, self._names)
+        began = await streams.prepare(self.link, self._names, ours, check)
+        self._bookmark = Bookmark(self.stores.own, began)
         while True:
             with suppress(UnavailableError, RefusalError):
                 if await self._log.start() > self._bookmark.now.place + 1:
@@ -287,26 +285,3 @@ class Member:
 
     def _warn(self, message: str) -> None:
         self._loop.call_soon_threadsafe(self.report, "folder_incomplete", message, "warning")
-
-
-def _check_terms(ours: Mapping[str, str], agreed: Mapping[str, str], names: streams.Names) -> None:
-    afresh = (
-        f"or stop every process and delete the streams {names.packets} and {names.results}, as "
-        "docs/cluster.md describes"
-    )
-    if (count := agreed.get("partitions")) != ours["partitions"]:
-        raise InputError(
-            f"this cluster divides its subjects into {count} shards, not {ours['partitions']}: "
-            f"give --shard K/{count}, {afresh}"
-        )
-    theirs, mine = json.loads(agreed["settings"]), json.loads(ours["settings"])
-    changes = [
-        f"{key} is {value} there and {mine[key]} here"
-        for key, value in theirs.items()
-        if mine.get(key, value) != value
-    ]
-    if changes:
-        raise InputError(
-            f"this cluster's results are made with other settings ({'; '.join(changes)}): give "
-            f"every process the same, {afresh}"
-        )

@@ -6,12 +6,10 @@ owner left open go on with their next packets, and only those that have none are
 """
 
 import asyncio
-import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from stream_adapters.host.tasks import first_of
 from stream_adapters.mqtt.inlog import Entry
@@ -21,6 +19,7 @@ from stream_adapters.mqtt.unpack import MESSAGES_PER_TURN, TIDY_S, Unpacker
 from stream_adapters.nats.feed import Feed
 from stream_adapters.nats.packets import packet_in
 from stream_adapters.nats.streams import Names
+from stream_adapters.programs.live.milestones import Milestones
 from stream_engine.ports import Inbox
 from stream_engine.service import Service
 from stream_engine.service.relay import TICK_S
@@ -29,14 +28,10 @@ RUN_UP_S = 25.0  # longer than an uneven clock takes to measure
 RUN_UP_BYTES = 32 * 2**20  # senders faster than real time must not make a takeover slow
 
 
-@dataclass(slots=True)
-class _Milestone:
-    """A place in the stream, and when it was read and seen to have passed the relay."""
-
-    place: int
+class _Place(NamedTuple):
+    seq: int
     read_at: float
     read_bytes: int
-    passed_at: float = math.inf
 
 
 class _Gate:
@@ -75,8 +70,8 @@ class Reading:
         self._relay = self._unpacker.relay
         self._names, self._place, self._resumed = names, run_up, secured
         self._bytes, self._has_taken_up = 0, False
-        self._ahead: deque[_Milestone] = deque()
-        self._secured = deque([_Milestone(run_up, time.monotonic(), 0)])
+        self._milestones: Milestones[_Place] = Milestones(self._relay, inbox)
+        self._secured = deque([_Place(run_up, time.monotonic(), 0)])
         """Those of the next owner's run-up."""
 
     async def run(self, note: Callable[[dict[str, int]], Awaitable[object]]) -> None:
@@ -90,11 +85,11 @@ class Reading:
         return self._places(self._place)
 
     def _places(self, secured: int) -> dict[str, int]:
-        return {"run_up": self._secured[0].place, "secured": max(secured, self._resumed)}
+        return {"run_up": self._secured[0].seq, "secured": max(secured, self._resumed)}
 
     async def _read(self) -> None:
         count = 0
-        async for message in self._feed.following(self._secured[0].place):
+        async for message in self._feed.following(self._secured[0].seq):
             if message.seq > self._resumed:
                 self._gate.inbox = self._inbox
             self._place, self._bytes = message.seq, self._bytes + len(message.payload)
@@ -128,18 +123,12 @@ class Reading:
             await asyncio.sleep(TIDY_S)
             if not self._feed.is_replaying:
                 self._unpacker.tidy()
-                self._advance(time.monotonic())
-            await note(self._places(self._secured[-1].place))
+                self._advance()
+            await note(self._places(self._secured[-1].seq))
 
-    def _advance(self, now: float) -> None:
-        ahead, secured, held_since = self._ahead, self._secured, self._relay.held_since
-        ahead.append(_Milestone(self._place, now, self._bytes))
-        for milestone in ahead:
-            if held_since > milestone.read_at:
-                milestone.passed_at = min(milestone.passed_at, now)
-        secured_at = self._inbox.secured()
-        while ahead and ahead[0].passed_at < secured_at:
-            secured.append(ahead.popleft())
+    def _advance(self) -> None:
+        secured = self._secured
+        secured += self._milestones.reach(_Place(self._place, time.monotonic(), self._bytes))
         while len(secured) > 1 and (
             secured[-1].read_at - secured[1].read_at > RUN_UP_S
             or secured[-1].read_bytes - secured[0].read_bytes > RUN_UP_BYTES

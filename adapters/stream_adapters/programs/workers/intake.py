@@ -1,24 +1,14 @@
 """A worker's source: the parent's orders, and the count of those that a kill could not undo."""
 
 import asyncio
-import math
 import pickle
-import time
 from collections import deque
-from dataclasses import dataclass
 
 from stream_adapters.mqtt.unpack import MESSAGES_PER_TURN, Unpacker
+from stream_adapters.programs.live.milestones import Milestones
 from stream_adapters.programs.workers.messages import Keyed, Order, Packet, Stop, Tick
 from stream_engine.ports import Inbox
 from stream_engine.service import Service
-
-
-@dataclass(slots=True)
-class _Milestone:
-    taken: int
-    reached_at: float
-    passed_at: float = math.inf
-    """When the relay was seen to hold nothing from before it."""
 
 
 class Orders:
@@ -30,7 +20,7 @@ class Orders:
         self.taken = self._secured = done
         self._frames, self._service, self._unpacker = frames, service, unpacker
         self._waiting: deque[Order | Tick | Stop] = deque()
-        self._milestones: deque[_Milestone] = deque()
+        self._milestones: Milestones[int] = Milestones(unpacker.relay, service)
 
     async def run(self, inbox: Inbox) -> None:
         relay = self._unpacker.relay
@@ -46,15 +36,7 @@ class Orders:
 
     def secured(self) -> int:
         """The count of orders that need not be sent again. Ask now and then."""
-        now, milestones = time.monotonic(), self._milestones
-        if self.taken > (milestones[-1].taken if milestones else self._secured):
-            milestones.append(_Milestone(self.taken, now))
-        held_since, secured = self._unpacker.relay.held_since, self._service.secured()
-        for milestone in milestones:
-            if held_since > milestone.reached_at:
-                milestone.passed_at = min(milestone.passed_at, now)
-        while milestones and milestones[0].passed_at < secured:
-            self._secured = milestones.popleft().taken
+        self._secured = max(self._milestones.reach(self.taken), default=self._secured)
         self._unpacker.tidy()
         return self._secured
 

@@ -19,6 +19,7 @@ from stream_adapters.programs.live import serve
 from stream_adapters.results.records import KIND_OF
 from stream_adapters.results.store import Results, find_stores
 from stream_engine import InputError, Monitor, Settings
+from stream_engine.clock.settings import ClockSettings
 from stream_engine.events import Beat, Epoch, Mark, Rolling
 from tests.adapters.programs.cluster.rig import Client, Cluster, Server, difference, linked
 from tests.adapters.programs.live.rig import START, Running
@@ -124,6 +125,9 @@ def test_every_kind_of_input_and_output_passes_the_mqtt_port(server, tmp_path):
         serve(config)
     with pytest.raises(InputError, match="surrogates is 0 there"):
         serve(replace(config, shard="2/2"))
+    delayed = MqttInput(clock=ClockSettings(resp_delay_s=0.4))
+    with pytest.raises(InputError, match=r"resp_delay_s is 0\.0 there and 0\.4 here"):
+        serve(replace(config, shard="2/2", mqtt_in=delayed))
 
 
 def test_the_log_refuses_an_earlier_owner_and_carries_records_larger_than_a_message(server):
@@ -131,7 +135,7 @@ def test_the_log_refuses_an_earlier_owner_and_carries_records_larger_than_a_mess
 
     async def trial(link):
         names = streams.Names("site/a.b", 0, 1)
-        await streams.prepare(link, names, {})
+        await streams.prepare(link, names, {}, lambda _: None)
         old, new = Log(link, names), Log(link, names)
         await old.seize(b"old")
         await old.append(large)
@@ -142,6 +146,17 @@ def test_the_log_refuses_an_earlier_owner_and_carries_records_larger_than_a_mess
         return [record async for run in old.records(0, await old.end()) for _, record in run]
 
     assert linked(ClusterSettings(url=server.url), trial) == [b"old", large, b"new", b"fresh"]
+
+
+def test_a_process_whose_other_agreement_is_accepted_gets_its_consumer(server):
+    async def trial(link):
+        first, second = (streams.Names("ward", partition, 2) for partition in (0, 1))
+        began, seen = await streams.prepare(link, first, {"settings": "old"}, len), []
+        assert await streams.prepare(link, second, {"settings": "new"}, seen.append) == began
+        assert seen[0]["settings"] == "old"
+        return (await link.call(f"CONSUMER.INFO.{second.packets}.shard-2"))["config"]
+
+    assert linked(ClusterSettings(url=server.url), trial)["priority_policy"] == "pinned_client"
 
 
 def test_a_server_without_jetstream_or_tls_is_named_as_such(tmp_path):
