@@ -48,7 +48,7 @@ def _cholesky(products: Floats, last: int) -> Floats:
             row = i + last if i + last < size else i + last - size
             rest = whole = products[max(row, column), min(row, column)]
             for k in range(j):
-                rest -= factor[i, k] * factor[j, k]
+                rest -= factor[np.uint64(i), k] * factor[j, k]
             if i == j:
                 scale = 1 / np.sqrt(rest) if rest > SINGULAR_PIVOT * whole else np.nan
             factor[i, j] = rest * scale
@@ -58,11 +58,12 @@ def _cholesky(products: Floats, last: int) -> Floats:
 @subkernel
 def _substitute(factor: Floats, column: int, beta: Floats) -> None:
     """Fill `beta` with the coefficients of a column on as many of the first ones."""
+    for i in range(len(beta)):
+        beta[i] = factor[column, i]
     for i in range(len(beta) - 1, -1, -1):
-        rest = factor[column, i]
-        for k in range(i + 1, len(beta)):
-            rest -= factor[k, i] * beta[k]
-        beta[i] = rest / factor[i, i]
+        beta[i] = found = beta[i] / factor[i, i]
+        for k in range(i):
+            beta[k] -= factor[i, k] * found
 
 
 @kernel
