@@ -33,7 +33,7 @@ from stream_engine.signals.derived import BeatAndBreathDetector
 from stream_engine.signals.ecg import BeatDetector
 from stream_engine.signals.pressure import SystolicDetector
 from stream_engine.signals.resp import BreathDetector
-from stream_engine.signals.stage import CHANNEL_NAMES, TRAIN_HZ, stands_for
+from stream_engine.signals.stage import CHANNEL_NAMES, stands_for
 from stream_engine.signals.train import TrainReader
 from stream_engine.table import Result, spread
 from stream_engine.track import Track
@@ -41,7 +41,6 @@ from stream_engine.track import Track
 TIDY_EVERY_S = 30.0
 ON_SAMPLE = 1e-3  # share of a sample within which a time counts as that sample's
 GAP_EDGE_S = 1.0  # a stage dates a gap to within this of the first sample that it lacks
-ECG_SILENT_S = 15.0  # intervals sent beside an ECG are used once it has been missing this long
 
 
 class TableMonitor:
@@ -80,7 +79,7 @@ class TableMonitor:
         ]
         self._given_up = dict.fromkeys(CHANNELS, -math.inf)
         self._late: set[Channel] = set()
-        self._ecg_end = self._restored_beat_t = self._tidied = -math.inf
+        self._tidied = -math.inf
         self._finished = False
 
     def feed(self, chunk: Chunk) -> Sequence[Result]:
@@ -97,20 +96,14 @@ class TableMonitor:
         track = self._tracks[channel]
         samples = np.require(chunk.samples, np.float64, ("C", "W"))
         chunk = Chunk(chunk.channel, float(chunk.t), float(chunk.fs), samples, chunk.uncertainty_s)
-        if chunk.channel == "resp" and self._derives:
+        if (chunk.channel == "resp" and self._derives) or not track.wants(chunk):
             return []
-        if chunk.channel == "rr":
-            if chunk.t < self._ecg_end + ECG_SILENT_S:
-                return []
-            track.t_end = max(track.t_end, self._restored_beat_t + 0.5 / TRAIN_HZ)
         events = self._findings.report(channel, track.push(self._without_bad(chunk)))
         if self._rolling.timetable.bad:
             events = list(map(self._explained, events))
         if len(chunk.samples):
             events += self._notice_lateness(channel, chunk)
             self._series.add_span(channel, chunk.t, track.t_end)
-            if chunk.channel == "ecg":
-                self._ecg_end = track.t_end
             if chunk.uncertainty_s:
                 self._series.add_guess(chunk.t, track.t_end, chunk.uncertainty_s)
         return events + self._analyse()
@@ -142,9 +135,9 @@ class TableMonitor:
             analysis.restore(earlier)
         for event in earlier:
             if isinstance(event, Beat):
-                self._tracks["ecg"].t_end = self._restored_beat_t = event.t
+                self._tracks["ecg"].resume(event.t)
             elif isinstance(event, Breath):
-                self._tracks["resp"].t_end = event.t_end
+                self._tracks["resp"].resume(event.t_end)
 
     def work_ahead(self) -> bool:
         """Do one piece of surrogate work that a later `feed` would have to; False if none waits."""

@@ -20,12 +20,16 @@ from stream_engine.signals.stage import (
 
 LONGEST_FILL_S = 300.0  # after a longer gap, what a stage has learnt is not worth keeping
 GRID_TOLERANCE_S = 0.002  # after a gap, a chunk further off the old grid begins a new one
+STAND_IN_AFTER_S = 15.0  # intervals sent beside an ECG are used once it has been missing this long
 RATE_TOLERANCE = 1e-9
 LARGEST_SAMPLE = 1e30  # beyond this a value is a fault or a marker, and its square may overflow
 
 
 class Track(Generic[Found_co]):
-    """`stages` makes a stage, from a rate and a first time, for each input that may come."""
+    """`stages` makes a stage, from a rate and a first time, for each input that may come.
+
+    The first input is the channel's own, and any other stands in for it.
+    """
 
     def __init__(self, stages: Mapping[Channel, Callable[[float, float], Stage[Found_co]]]) -> None:
         self.channel = next(iter(stages))
@@ -35,14 +39,27 @@ class Track(Generic[Found_co]):
         self.t_end = -math.inf
         """The time of the next sample. Earlier ones are dropped as repeats."""
         self._stages = stages
+        self._own, self._own_end, self._reported_t = self.channel, -math.inf, -math.inf
         self._stage: Stage[Found_co] | None = None
         self._mender: HoleMender
         self._fs = self._t0 = 0.0
         self._count = 0
 
+    def resume(self, t: float) -> None:
+        """Go on after a finding of an earlier run."""
+        self.t_end = self._reported_t = t
+
+    def wants(self, chunk: Chunk) -> bool:
+        """A stand-in is passed over while the channel's own input comes."""
+        return chunk.channel == self._own or not chunk.t < self._own_end + STAND_IN_AFTER_S
+
     def push(self, chunk: Chunk) -> Iterator[Found_co | Notice]:
         """What the chunk's samples, and any gap before them, reveal."""
         self._check(chunk)
+        if chunk.channel != self._own:  # whose sample at a reported beat would be that beat again
+            self.t_end = max(self.t_end, self._reported_t + 0.5 / chunk.fs)
+        elif len(chunk.samples):
+            self._own_end = max(self.t_end, chunk.t_end)
         repeated = max(0, math.ceil(max((self.t_end - chunk.t) * chunk.fs, 0) - 0.5))
         samples, t = chunk.samples[repeated:], chunk.t + repeated / chunk.fs
         if not len(samples):
