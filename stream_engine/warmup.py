@@ -13,7 +13,7 @@ from stream_engine.analyses.granger import GrangerAnalysis
 from stream_engine.analyses.rolling import RollingAnalysis
 from stream_engine.events import CHANNELS
 from stream_engine.jit import is_cached
-from stream_engine.models.nuttall_strand import recursion
+from stream_engine.models.nuttall_strand import pair_recursion
 from stream_engine.series import Series
 from stream_engine.settings import RespSettings, RollingSettings, Settings
 from stream_engine.signals.ecg import BeatDetector, pipeline
@@ -25,7 +25,7 @@ from stream_engine.signals.train import TrainReader
 
 def is_compiled() -> bool:
     """Whether the kernels have been compiled before. The first time takes up to a minute."""
-    return is_cached(recursion) and is_cached(pipeline.run)
+    return is_cached(pair_recursion) and is_cached(pipeline.run)
 
 
 def warm_up() -> None:

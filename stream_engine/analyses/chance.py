@@ -30,8 +30,8 @@ from stream_engine.analyses.phase_fits import (
 )
 from stream_engine.analyses.survey import Survey
 from stream_engine.analyses.window import Window
-from stream_engine.arrays import Flags, Floats
-from stream_engine.models.closed_loop import phase_rows
+from stream_engine.arrays import Codes, Flags, Floats
+from stream_engine.jit import kernel
 from stream_engine.models.coupling import BACKWARD, COHERENCE, COHERENCES
 from stream_engine.models.hearts import on_grid, surrogate_intervals
 from stream_engine.models.least_squares import whole_rows
@@ -120,8 +120,9 @@ class Surrogates:
         self._signals = fitted.window.signals
         self._bands = fitted.fitter.table(fitted.window.outline.breath_rate), fitted.fitter.edges
         present: Flags = self._signals.usable[0] | self._signals.usable[1]
-        self._kept: Flags | slice = present if present.mean() < LEAST_PRESENT else slice(None)
-        length, least = len(present[self._kept]), round(LEAST_SHIFT_S * GRID_HZ)
+        length, least = int(np.count_nonzero(present)), round(LEAST_SHIFT_S * GRID_HZ)
+        self._kept = present if length < LEAST_PRESENT * len(present) else None
+        length = len(present) if self._kept is None else length
         self._shifts = circular_shifts(length, least, settings.surrogates, settings.seed)
         self._unmoved = Later(partial(_hearts, settings, fitted.window, driven=False))
 
@@ -135,63 +136,78 @@ class Surrogates:
         # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
         lags = bool(window.outline.timing.reasons)
         one_armed = None if lags and not spilled else _hearts(self._settings, window, driven=True)
-        levels = Levels(*(untested.copy() for untested in UNTESTED))
+        uncoupled, answering = [], []
         for fit in fits:
-            flow_rows, rr_rows, mask_rows = self._row_factors(fit.phase, fit.order)
-            chance = self._uncoupled(flow, fit.order, flow_rows & mask_rows, rr_rows, slice(None))
-            k = FITTED_PHASES.index(fit.phase)
-            levels.means[k] = chance[:, COHERENCE, :2].mean(axis=0)
-            level = threshold(chance, self.level)
-            level[BACKWARD] = np.nan
+            fixed, moving = self._rows(fit.phase, fit.order, move_rr=True)
+            uncoupled.append(self._uncoupled(flow, fit.order, fixed, moving, slice(None)))
             if one_armed is not None:
-                rows = flow_rows & mask_rows & rr_rows
-                chance = band_means_of_each(flow, one_armed, rows, fit.order, *self._bands)
-                answering = threshold(chance)
-                level[:, spilled] = np.maximum(level, answering)[:, spilled]
-                level[BACKWARD] = np.nan if lags else answering[BACKWARD]
-            levels.phases[k].flat = round_significant(level.ravel())
-            levels.tested[k] = fit.coherences[BACKWARD]
+                model = fit.order, *self._bands
+                answering.append(band_means_of_each(flow, one_armed, fixed & moving, *model))
+        chance = np.stack(uncoupled, axis=1)
+        level = threshold(chance, self.level)
+        level[:, BACKWARD] = np.nan
+        if answering:
+            echo = threshold(np.stack(answering, axis=1))
+            for band in spilled:
+                level[..., band] = np.maximum(level, echo)[..., band]
+            level[:, BACKWARD] = np.nan if lags else echo[:, BACKWARD]
+        levels = Levels(*(untested.copy() for untested in UNTESTED))
+        solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
+        levels.phases[solved] = round_significant(level.ravel()).reshape(level.shape)
+        levels.means[solved] = chance[:, :, COHERENCE, :2].sum(axis=0) / len(chance)
+        levels.tested[solved] = [fit.coherences[BACKWARD] for fit in fits]
         return levels
 
     def part(self, share: slice) -> Part:
         window, fits, survey, _ = self._fitted
-        flow_rows, rr_rows, _ = self._row_factors(ANY_PHASE, RESOLVED_ORDER)
-        flow = window.quiet_signals.flow
-        resolved = self._uncoupled(flow, RESOLVED_ORDER, flow_rows, rr_rows, share)[:, COHERENCE]
+        flow, rows = window.quiet_signals.flow, self._rows(ANY_PHASE, RESOLVED_ORDER, move_rr=True)
+        resolved = self._uncoupled(flow, RESOLVED_ORDER, *rows, share)[:, COHERENCE]
         if len(fits) < len(FITTED_PHASES) or survey.regular:
             return Part(resolved, np.full((len(resolved), 2), np.nan))
         ins, exp = (self._with_mask_shifted(fit, share)[:, COHERENCE, :2] for fit in fits[1:])
         return Part(resolved, ins - exp)
 
     def _uncoupled(
-        self, flow: Floats, order: int, fixed_rows: Flags, rr_rows: Flags, share: slice
+        self, flow: Floats, order: int, fixed: Flags, moving: Flags, share: slice
     ) -> Floats:
-        model = order, *self._bands
         if self._fitted.survey.regular and (hearts := self._unmoved.result()) is not None:
-            return band_means_of_each(flow, hearts[share], fixed_rows & rr_rows, *model)
-        return self._shifted(flow, order, fixed_rows, rr_rows, share, move_rr=True)
+            return band_means_of_each(flow, hearts[share], fixed & moving, order, *self._bands)
+        return self._shifted(flow, order, fixed, moving, share, move_rr=True)
 
     def _with_mask_shifted(self, fit: PhaseFit, share: slice) -> Floats:
-        flow_rows, rr_rows, mask_rows = self._row_factors(fit.phase, fit.order)
-        flow, both = self._signals.flow, flow_rows & rr_rows
-        return self._shifted(flow, fit.order, both, mask_rows, share, move_rr=False)
+        rows = self._rows(fit.phase, fit.order, move_rr=False)
+        return self._shifted(self._signals.flow, fit.order, *rows, share, move_rr=False)
 
     def _shifted(
         self, flow: Floats, order: int, fixed: Flags, moving: Flags, share: slice, *, move_rr: bool
     ) -> Floats:
         """No row spans what is left out, since the rows were found before that."""
-        kept, model = self._kept, (order, *self._bands)
-        series = flow[kept], self._signals.rr_ms[kept], fixed[kept], moving[kept]
-        return shifted_band_means(*series, self._shifts[share], move_rr, *model)
+        rr_ms, model = self._signals.rr_ms, (order, *self._bands)
+        if (kept := self._kept) is not None:
+            flow, rr_ms, fixed, moving = flow[kept], rr_ms[kept], fixed[kept], moving[kept]
+        return shifted_band_means(flow, rr_ms, fixed, moving, self._shifts[share], move_rr, *model)
 
-    def _row_factors(self, phase: int, order: int) -> tuple[Flags, Flags, Flags]:
-        """The rows that flow, RR and the phase mask each allow."""
-        in_phase = (self._signals.phase == phase) | (phase == ANY_PHASE)
-        return (
-            whole_rows(self._signals.usable[0], order),
-            whole_rows(self._signals.usable[1], order),
-            phase_rows(in_phase, order, self._settings.rolling.estimator),
+    def _rows(self, phase: int, order: int, *, move_rr: bool) -> tuple[Flags, Flags]:
+        strict = self._settings.rolling.estimator == "strict"
+        return _row_factors(
+            self._signals.usable, self._signals.phase, phase, order, strict, move_rr
         )
+
+
+@kernel
+def _row_factors(
+    usable: Flags, phases: Codes, phase: int, order: int, strict: bool, move_rr: bool
+) -> tuple[Flags, Flags]:
+    """The rows that are allowed by what stays, and by what is shifted: RR, or else the mask."""
+    inside = np.empty(len(phases), np.bool_)
+    for t in range(len(phases)):
+        inside[t] = (phase == ANY_PHASE) | (phases[t] == phase)
+    fixed, rr_rows = whole_rows(usable[0], order), whole_rows(usable[1], order)
+    mask_rows = whole_rows(inside, order if strict else 0)
+    staying, moving = (mask_rows, rr_rows) if move_rr else (rr_rows, mask_rows)
+    for t in range(len(phases)):
+        fixed[t] &= staying[t]
+    return fixed, moving
 
 
 def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | None:

@@ -54,11 +54,6 @@ class ClosedLoop:
         return Coupling(*coupling_spectra(self.coefficients, self.variances, table, MEASURES))
 
 
-def phase_rows(in_phase: Flags, order: int, estimator: str) -> Flags:
-    """The rows that a phase allows: all of their samples inside it, or just the predicted one."""
-    return whole_rows(in_phase, order if estimator == "strict" else 0)
-
-
 def fit_gapped_ar(
     driver: ArrayLike,
     target: ArrayLike,
@@ -86,7 +81,7 @@ def fit_gapped_ar(
     d[~usable] = r[~usable] = 0.0  # their rows are left out; this only keeps the sums finite
 
     def rows_for(lags: int) -> Flags:
-        rows = whole_rows(usable, lags) & phase_rows(in_phase, lags, estimator)
+        rows = whole_rows(usable, lags) & whole_rows(in_phase, lags * (estimator == "strict"))
         if rows.sum() <= 2 * lags + 2:
             raise InputError(f"{rows.sum()} whole rows are too few for order {lags}")
         return rows

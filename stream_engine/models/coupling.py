@@ -49,7 +49,7 @@ def band_midpoints(bands: Sequence[Band], step: float) -> tuple[Floats, Ints]:
 def transform(coefficients: Floats, table: Floats) -> Floats:
     """`A(f) - I` as `[output, input, part, frequency]`."""
     count, last = table.shape[2], len(coefficients) - 1
-    arms, delays = np.zeros((2, 2, 2 * count)), table.reshape(len(table), 2 * count)
+    arms, delays = np.empty((2, 2, 2 * count)), table.reshape(len(table), 2 * count)
     weights = np.zeros(last + LAG_RUN)
     for output in range(2):
         for source in range(2):
@@ -60,7 +60,8 @@ def transform(coefficients: Floats, table: Floats) -> Floats:
                 wa, wb, wc, wd, we = weights[a : a + LAG_RUN]
                 for k in range(2 * count):
                     early = wa * delays[a, k] + wb * delays[b, k] + wc * delays[c, k]
-                    arms[output, source, k] += early + wd * delays[d, k] + we * delays[e, k]
+                    late = wd * delays[d, k] + we * delays[e, k]
+                    arms[output, source, k] = (arms[output, source, k] if a else 0.0) + early + late
     return arms.reshape(2, 2, 2, count)
 
 

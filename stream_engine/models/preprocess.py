@@ -71,7 +71,7 @@ def _padded(series: Floats) -> Floats:
     return x
 
 
-@kernel
+@summing_kernel
 def highpass_pair(first: Floats, second: Floats, corner: float) -> tuple[Floats, Floats]:
     """`highpass` for two series without gaps; `corner` is in cycles a sample.
 

@@ -17,8 +17,8 @@ VECTOR = 8  # numbers in the widest register
 
 @subkernel
 def whole_vectors(count: int) -> int:
-    """Rows of this length or a little more are summed in about half the time."""
-    return -(-count // VECTOR) * VECTOR
+    """The length to pad a row to, which halves the time of its sums unless it is very short."""
+    return count if count < VECTOR else -(-count // VECTOR) * VECTOR
 
 
 @summing_subkernel
@@ -77,11 +77,13 @@ def products_by_lag(driver: Floats, target: Floats, rows: Flags, runs: Ints, ord
     the same sum moved by a sample, which differs just at the edges of the runs.
     """
     products = _against_lag_0(driver, target, rows, order)
-    at_edges = np.zeros((2 * order, whole_vectors(len(runs))))
+    at_edges = np.empty((2 * order, whole_vectors(len(runs))))
     for lag in range(order):
         for k in range(len(runs)):
             t = np.uint64(runs[k] + order - 1 - lag)
             at_edges[2 * lag, k], at_edges[2 * lag + 1, k] = driver[t], target[t]
+        for k in range(len(runs), at_edges.shape[1]):
+            at_edges[2 * lag, k] = at_edges[2 * lag + 1, k] = 0.0
     for i in range(0, 2 * order, 2):
         for j in range(0, i + 1, 2):
             sums = products[i, j], products[i, j + 1], products[i + 1, j], products[i + 1, j + 1]

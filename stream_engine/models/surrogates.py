@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_engine.arrays import Flags, Floats, Ints
-from stream_engine.jit import kernel
+from stream_engine.jit import kernel, subkernel
 from stream_engine.models.coupling import COHERENCES, band_means, coupling_spectra
 from stream_engine.models.least_squares import solution
 from stream_engine.models.products import common_runs, products_by_lag, runs_of
@@ -29,7 +29,9 @@ def iaaft(series: ArrayLike, count: int = 100, *, seed: int = 0, iterations: int
     for _ in range(iterations):
         spectra = np.fft.rfft(surrogates)
         _impose_amplitudes(spectra, amplitudes)
-        _impose_values(surrogates, np.argsort(np.fft.irfft(spectra, len(x))), values)
+        keys = _keys(np.fft.irfft(spectra, len(x)), 2 * amplitudes.sum() / len(x))
+        keys.sort()
+        _impose_values(surrogates, keys, values)
     return surrogates
 
 
@@ -49,10 +51,28 @@ def _impose_amplitudes(spectra: NDArray[np.complex128], amplitudes: Floats) -> N
 
 
 @kernel
-def _impose_values(surrogates: Floats, places: Ints, values: Floats) -> None:
+def _keys(series: Floats, largest: float) -> Ints:
+    """Each value as an integer that ends in its place: they sort in a third of argsort's time."""
+    keys, bits = np.empty(series.shape, np.int64), _bits_for(series.shape[1])
+    scale = 2.0 ** (61 - bits) / largest if largest > 0 else 0.0
+    for i in range(len(series)):
+        for t in range(series.shape[1]):
+            level = series[i, t] * scale
+            keys[i, t] = (int(level if np.isfinite(level) else 0.0) << bits) + t
+    return keys
+
+
+@kernel
+def _impose_values(surrogates: Floats, keys: Ints, values: Floats) -> None:
+    places = (1 << _bits_for(len(values))) - 1
     for i in range(len(surrogates)):
         for rank in range(len(values)):
-            surrogates[i, places[i, rank]] = values[rank]
+            surrogates[i, np.uint64(keys[i, rank] & places)] = values[rank]
+
+
+@subkernel
+def _bits_for(count: int) -> int:
+    return int(np.log2(count)) + 1
 
 
 @lru_cache(maxsize=16)
@@ -80,43 +100,45 @@ def shifted_band_means(
 
     Rows that would span the seam drop out by themselves, as a series' first rows are never whole.
     """
-    twice, rows_twice = np.concatenate([target, target]), np.concatenate([moving_rows, moving_rows])
-    starts = np.array([shifts * move_target, shifts])
-    model = order, table, edges, measures
-    return _band_means_from(starts, driver, twice, fixed_rows, rows_twice, *model)
+    shifts, model = np.ascontiguousarray(shifts), (order, table, edges, measures)
+    return _band_means(driver, target[None], fixed_rows, moving_rows, shifts, move_target, *model)
 
 
 def band_means_of_each(
     driver: Floats, targets: Floats, rows: Flags, order: int, table: Floats, edges: Ints
 ) -> Floats:
     """`band_means` for the driver with each row of `targets`."""
-    starts = np.outer([len(driver), 0], np.arange(len(targets)))
-    return _band_means_from(
-        starts, driver, targets.ravel(), rows, rows, order, table, edges, COHERENCES
-    )
+    shifts, model = np.zeros(len(targets), np.int64), (order, table, edges, COHERENCES)
+    return _band_means(driver, np.ascontiguousarray(targets), rows, rows, shifts, False, *model)
 
 
 @kernel
-def _band_means_from(
-    starts: Ints,
+def _band_means(
     driver: Floats,
     targets: Floats,
     fixed_rows: Flags,
     moving_rows: Flags,
+    shifts: Ints,
+    move_target: bool,
     order: int,
     table: Floats,
     edges: Ints,
     measures: int,
 ) -> Floats:
-    """Each column of `starts` says where one fit's target and its moving rows begin."""
-    means = np.empty((starts.shape[1], measures, len(edges) - 1))
-    rows = np.empty(len(driver), np.bool_)
-    fixed_runs, moving_runs = runs_of(fixed_rows[order:]), runs_of(moving_rows)
-    for index in range(len(means)):
-        target, moved_rows = targets[starts[0, index] :], moving_rows[starts[1, index] :]
-        for t in range(len(rows)):
+    """A fit for each shift. There is a target for each, or one for all, which alone can move."""
+    means, count = np.empty((len(shifts), measures, len(edges) - 1)), len(driver)
+    rows, rows_twice = np.empty(count, np.bool_), np.empty(2 * count, np.bool_)
+    twice = np.empty(2 * count)
+    for t in range(count):
+        twice[t] = twice[count + t] = targets[0, t]
+        rows_twice[t] = rows_twice[count + t] = moving_rows[t]
+    fixed_runs, moving_runs = runs_of(fixed_rows[order:]), runs_of(rows_twice)
+    for index, shift in enumerate(shifts):
+        target = twice[shift:] if move_target else targets[index % len(targets)]
+        moved_rows = rows_twice[shift:]
+        for t in range(count):
             rows[t] = fixed_rows[t] & moved_rows[t]
-        runs = common_runs(fixed_runs, moving_runs, starts[1, index] + order)
+        runs = common_runs(fixed_runs, moving_runs, shift + order)
         coefficients, residuals = solution(products_by_lag(driver, target, rows, runs, order))
         band_means(coupling_spectra(coefficients, residuals, table, measures), edges, means[index])
     return means

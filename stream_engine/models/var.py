@@ -4,6 +4,7 @@ Everything here works on stacks: leading axes are independent models, so that a 
 its surrogates are measured at once.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,7 +16,7 @@ from stream_engine.errors import InputError
 from stream_engine.jit import summing_kernel
 from stream_engine.models.closed_loop import fit_gapped_ar
 from stream_engine.models.coupling import arm, lag_table, transform
-from stream_engine.models.nuttall_strand import recursion
+from stream_engine.models.nuttall_strand import pair_recursion, recursion
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +127,10 @@ def fit_nuttall_strand(series: ArrayLike, order: int = 12) -> Var:
         raise InputError("the Nuttall-Strand recursion cannot take gaps: interpolate them first")
     if not 1 <= order < length / (channels + 1):
         raise InputError(f"order {order} does not suit {channels} series of {length} samples")
-    lagged, residuals = recursion(x.reshape(-1, channels, length), order)
-    if not np.isfinite(residuals).all():
-        raise InputError("the fit is singular: a series is constant, noiseless or a copy")
-    square = channels, channels
-    return Var(lagged.reshape(*stack, order, *square), residuals.reshape(*stack, *square) / length)
+    square, fit = (channels, channels), pair_recursion if channels == 2 else recursion
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        lagged, residuals = fit(x.reshape(-1, channels, length), order)
+        if np.isfinite(residuals).all():
+            covariance = residuals.reshape(*stack, *square) / length
+            return Var(lagged.reshape(*stack, order, *square), covariance)
+    raise InputError("the fit is singular: a series is constant, noiseless or a copy")

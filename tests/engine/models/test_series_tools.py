@@ -70,6 +70,18 @@ def test_iaaft_keeps_values_and_spectrum_but_not_timing(rng):
     assert not np.array_equal(surrogates, iaaft(x, 50, seed=1))
 
 
+@pytest.mark.parametrize(
+    ("count", "offset", "size"), [(255, 0, 1), (256, 800, 30), (3000, 0, 1e-9)]
+)
+def test_iaaft_is_the_plain_iteration(rng, count, offset, size):
+    x = offset + size * rng.normal(size=count).cumsum()
+    expected = np.random.default_rng(7).permuted(np.tile(x, (5, 1)), axis=1)
+    for _ in range(3):
+        spectra = np.abs(np.fft.rfft(x)) * np.exp(1j * np.angle(np.fft.rfft(expected)))
+        expected = np.sort(x)[np.fft.irfft(spectra, count).argsort().argsort()]
+    np.testing.assert_array_equal(iaaft(x, 5, seed=7, iterations=3), expected)
+
+
 def test_shifts_keep_their_distance_both_ways():
     shifts = circular_shifts(1200, 120, 100, seed=0)
     assert 120 <= shifts.min() < 130 and 1070 < shifts.max() <= 1080

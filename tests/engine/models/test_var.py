@@ -5,6 +5,7 @@ from statsmodels.tsa.ar_model import AutoReg
 
 from stream_engine import InputError
 from stream_engine.models import Var, fit_gapped_ar, fit_nuttall_strand, fit_var
+from stream_engine.models.nuttall_strand import pair_recursion, recursion
 from tests.oracles import closed_loop_series
 
 AXIS = (np.arange(1000) + 0.5) / 2000
@@ -40,6 +41,31 @@ def test_a_stack_gives_what_its_members_give(series):
     stack = series[:, :768].reshape(2, 3, 256).swapaxes(0, 1)
     each = [fit_nuttall_strand(member).coherence(AXIS) for member in stack]
     np.testing.assert_allclose(fit_nuttall_strand(stack).coherence(AXIS), each, atol=1e-10)
+
+
+@pytest.mark.parametrize("order", [1, 5, 12])
+def test_the_kernel_for_pairs_is_the_general_recursion(series, order):
+    stack = series[:, :600].reshape(2, 3, 200).swapaxes(0, 1) * [[1e-3], [40]]
+    for pair, general in zip(
+        pair_recursion(stack.copy(), order), recursion(stack, order), strict=True
+    ):
+        np.testing.assert_allclose(pair, general, rtol=1e-7)
+
+
+def test_nuttall_strand_recovers_three_channels():
+    lagged = np.array([[0.5, 0.2, 0], [0, -0.3, 0.4], [0.3, 0, 0.2]])
+    x = np.random.default_rng(0).normal(size=(20_000, 3))
+    for t in range(1, len(x)):
+        x[t] += lagged @ x[t - 1]
+    model = fit_nuttall_strand(x.T, 2)
+    np.testing.assert_allclose(model.coefficients, [lagged, np.zeros((3, 3))], atol=0.03)
+    np.testing.assert_allclose(model.covariance, np.eye(3), atol=0.03)
+
+
+@pytest.mark.parametrize("weights", [(1, 0), (1, 1), (0,), (1, 1, 1)])
+def test_nuttall_strand_refuses_a_constant_and_a_copy(series, weights):
+    with pytest.raises(InputError, match="singular"):
+        fit_nuttall_strand(np.outer(weights, series[0, :256]))
 
 
 def test_nuttall_strand_refuses_gaps(series):
