@@ -113,8 +113,12 @@ class Series:
 
     def next_signal(self, after: float, channels: tuple[Channel, ...]) -> float:
         """The first moment from `after` on for which samples arrived; infinity if none has."""
-        spans = (span for channel in channels for span in self._spans[channel])
-        return min((max(start, after) for start, end in spans if end > after), default=math.inf)
+        first = math.inf
+        for channel in channels:
+            for start, end in self._spans[channel]:
+                if end > after and start < first:
+                    first = start
+        return max(first, after)
 
     def flow_on_grid(self, first: int, count: int) -> Floats:
         """Flow at grid indices from `first` on, NaN where there is none."""

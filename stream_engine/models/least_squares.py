@@ -105,8 +105,10 @@ def solution(products: Floats) -> tuple[Floats, Floats]:
         column = 2 * order + output
         residuals[output] = factor[column, column] ** 2
         _substitute(factor, column, beta[:column])
-        for i in range(column):
-            coefficients[i // 2 + 1 if i < 2 * order else 0, output, i % 2] = beta[i]
+        for lag in range(order):
+            for source in range(2):
+                coefficients[lag + 1, output, source] = beta[2 * lag + source]
+    coefficients[0, 1, 0] = beta[2 * order]
     return coefficients, residuals
 
 
