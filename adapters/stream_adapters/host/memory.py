@@ -28,4 +28,6 @@ def batch_memory() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.freeze()  # this and its undoing make all objects old, or all would be looked at now
+        gc.unfreeze()
         gc.set_threshold(*usual)
