@@ -25,6 +25,7 @@ ONE_WINDOW = Settings(resp=subjects.FLOW, rolling=RollingSettings(hop_s=305, war
 VENTILATOR = {"rate": 15, "variation": 0.001}
 PACED = {"rate": 6, "variation": 0.02, "paced": True}
 PATH = {"path": 0.2}
+GAPS = {"gaps": 5}
 DOUBLED = {"inflow_gain": 2}
 ROWS = (
     ("Constant response: `ins_exp_difference_hf`", {}, "ins_exp_difference_hf"),
@@ -37,6 +38,11 @@ ROWS = (
     ("A path from heart to breath: `rr_to_resp_lf`", PATH, "all.rr_to_resp_lf"),
     ("The same: Granger's `rr_to_resp`", PATH, "granger.rr_to_resp"),
     ("No coupling: `resolved_coherence_hf`", {"rsa_ms": 0}, "resolved_coherence_hf"),
+    ("Gaps in the flow, constant response: `asymmetry`", GAPS, "asymmetry"),
+    ("Gaps, no coupling: `coherence_hf`", GAPS | {"rsa_ms": 0}, "all.coherence_hf"),
+    ("Gaps, no path: `rr_to_resp_lf`", GAPS, "all.rr_to_resp_lf"),
+    ("The same: `rr_to_resp_hf`", GAPS, "all.rr_to_resp_hf"),
+    ("Gaps, with a path: `rr_to_resp_lf`", GAPS | PATH, "all.rr_to_resp_lf"),
     ("Paced at 6 a minute, coupled: `coherence_breath`", PACED, "all.coherence_breath"),
     ("The same, uncoupled", PACED | {"rsa_ms": 0}, "all.coherence_breath"),
     ("Ventilator: `coherence_lf`, where the truth is 0", VENTILATOR, "all.coherence_lf"),

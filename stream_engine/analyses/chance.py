@@ -73,7 +73,7 @@ class Levels(NamedTuple):
     means: Floats
     """Of the coherence in LF and HF."""
     tested: Floats
-    """`rr_to_resp` in the window that the test was made on."""
+    """`rr_to_resp` on the rows that the test was made on."""
     difference: Floats
     resolved: Floats
 
@@ -135,27 +135,24 @@ class Surrogates:
         spilled = [i for i, (low, high) in bands if not low <= rate_hz <= high]
         # Behind a sensor that lags, the heart leads in the data whatever it does in the body.
         lags = bool(window.outline.timing.reasons)
-        one_armed = None if lags and not spilled else _hearts(self._settings, window, driven=True)
-        uncoupled, answering = [], []
-        for fit in fits:
-            fixed, moving = self._rows(fit.phase, fit.order, move_rr=True)
-            uncoupled.append(self._uncoupled(flow, fit.order, fixed, moving, slice(None)))
-            if one_armed is not None:
-                model = fit.order, *self._bands
-                answering.append(band_means_of_each(flow, one_armed, fixed & moving, *model))
+        rows = [self._rows(fit.phase, fit.order, move_rr=True) for fit in fits]
+        uncoupled = [
+            self._uncoupled(flow, fit.order, *own, slice(None))
+            for fit, own in zip(fits, rows, strict=True)
+        ]
         chance = np.stack(uncoupled, axis=1)
         level = threshold(chance, self.level)
         level[:, BACKWARD] = np.nan
-        if answering:
-            echo = threshold(np.stack(answering, axis=1))
+        levels = Levels(*(untested.copy() for untested in UNTESTED))
+        solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
+        if (spilled or not lags) and (answers := self._answers(rows)) is not None:
+            real, echo = answers[0, :, BACKWARD], threshold(answers[1:])
             for band in spilled:
                 level[..., band] = np.maximum(level, echo)[..., band]
             level[:, BACKWARD] = np.nan if lags else echo[:, BACKWARD]
-        levels = Levels(*(untested.copy() for untested in UNTESTED))
-        solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
+            levels.tested[solved] = round_significant(real.ravel()).reshape(real.shape)
         levels.phases[solved] = round_significant(level.ravel()).reshape(level.shape)
         levels.means[solved] = chance[:, :, COHERENCE, :2].sum(axis=0) / len(chance)
-        levels.tested[solved] = [fit.coherences[BACKWARD] for fit in fits]
         return levels
 
     def part(self, share: slice) -> Part:
@@ -166,6 +163,21 @@ class Surrogates:
             return Part(resolved, np.full((len(resolved), 2), np.nan))
         ins, exp = (self._with_mask_shifted(fit, share)[:, COHERENCE, :2] for fit in fits[1:])
         return Part(resolved, ins - exp)
+
+    def _answers(self, rows: Sequence[tuple[Flags, Flags]]) -> Floats | None:
+        """The real heart's values and then those of the one-armed ones, for each fit's rows."""
+        window, fits, _, _ = self._fitted
+        if (one_armed := _hearts(self._settings, window, driven=True)) is None:
+            return None
+        hearts, imitated = np.vstack([self._signals.rr_ms, one_armed]), _imitated(window)
+        answers = []
+        for fit, (fixed, moving) in zip(fits, rows, strict=True):
+            alike, model = (
+                fixed & moving & whole_rows(imitated, fit.order),
+                (fit.order, *self._bands),
+            )
+            answers.append(band_means_of_each(self._signals.flow, hearts, alike, *model))
+        return np.stack(answers, axis=1)
 
     def _uncoupled(
         self, flow: Floats, order: int, fixed: Flags, moving: Flags, share: slice
@@ -208,6 +220,21 @@ def _row_factors(
     for t in range(len(phases)):
         fixed[t] &= staying[t]
     return fixed, moving
+
+
+def _imitated(window: Window) -> Flags:
+    """The samples at which a one-armed heart can be like the real one.
+
+    For seconds after a gap in the flow, the real heart still answers breaths that were not seen.
+    Hearts that cannot do so echo the flow less well, and the real one would seem to lead.
+    """
+    response = window.response.result()
+    assert response is not None
+    # The spline between two beats depends on their neighbours too.
+    whole = whole_rows(np.append(response.known, False), 2)[1:]
+    timed, grid = np.isfinite(window.midpoints), np.arange(len(window.flow))
+    imitated: Flags = np.interp(grid, window.midpoints[timed], whole[timed], 0, 0) == 1
+    return imitated
 
 
 def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | None:

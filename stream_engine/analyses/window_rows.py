@@ -103,7 +103,7 @@ def _fill_numbers(
 @subkernel
 def _fill_phase(cells: Floats, measures: Floats, levels: Floats, tested: Floats) -> None:
     """Most of `rr_to_resp` is an echo of the forward arm, and so is its level. As the window slides
-    the two rise together, so a rise since the test raises the level in proportion."""
+    the two rise together, so a value above the tested one raises the level in proportion."""
     for measure in range(len(measures)):
         for band in range(BANDS):
             cells[measure * BANDS + band] = value = measures[measure, band]

@@ -15,7 +15,7 @@ import numpy as np
 from stream_engine.arrays import Flags, Floats
 from stream_engine.jit import summing_kernel, summing_subkernel
 from stream_engine.models.least_squares import regress, whole_rows
-from stream_engine.models.preprocess import bridge, finite_extent
+from stream_engine.models.preprocess import finite_extent
 from stream_engine.models.products import whole_vectors
 
 # In samples at 4 Hz: -0.5 to 6 s. With steps of two samples, chance passes for a finding.
@@ -54,11 +54,16 @@ class Response:
     noise_filter: Floats
     """The autoregression's coefficients, oldest beat first."""
     innovations_ms: Floats
+    known: Flags
+    """For each interval, whether it and all the flow that it answers were measured."""
 
     @property
     def driven_ms(self) -> Floats:
-        """The change of heart period that the flow calls for, at each of its samples."""
-        driven_ms = _driven(bridge(self.flow), self.weights)
+        """The change of heart period that the flow calls for, at each of its samples.
+
+        Missing flow counts as none: a line across the gap would be a breath deeper than any.
+        """
+        driven_ms = _driven(np.where(np.isfinite(self.flow), self.flow, 0.0), self.weights)
         return _centred(driven_ms, np.isfinite(driven_ms))[0]
 
 
@@ -70,13 +75,15 @@ def fit_response(flow: Floats, midpoints: Floats, nn_ms: Floats) -> Response | N
     if finite_extent(flow)[2] <= LAGS + 3 or len(nn_ms) <= NOISE_ORDER:
         return None
     flow, _ = _centred(flow, np.isfinite(flow))
-    table, rows, mean_ms = _table(flow, midpoints, nn_ms)
+    table, known, mean_ms = _table(flow, midpoints, nn_ms)
+    rows = whole_rows(known, NOISE_ORDER)
     if np.count_nonzero(rows) < FEWEST_ROWS:
         return None
     k, se, strength, weights, noise_filter, errors = _fit(table, rows)
     if not math.isfinite(se + strength):
         return None
-    return Response(k, se, strength, mean_ms, flow, weights, noise_filter, errors[rows])
+    own = noise_filter, errors[rows]
+    return Response(k, se, strength, mean_ms, flow, weights, *own, known[: len(nn_ms)])
 
 
 @summing_kernel
@@ -93,7 +100,7 @@ def _centred(series: Floats, chosen: Flags) -> tuple[Floats, float]:
 
 @summing_kernel
 def _table(flow: Floats, midpoints: Floats, nn_ms: Floats) -> tuple[Floats, Flags, float]:
-    """The table of a fit, its whole rows, and the mean that was taken from its intervals.
+    """The table of a fit, which columns are whole, and the mean that was taken from its intervals.
 
     Flow is taken at every lag before each midpoint, the longest first, by cubic interpolation.
     """
@@ -115,7 +122,7 @@ def _table(flow: Floats, midpoints: Floats, nn_ms: Floats) -> tuple[Floats, Flag
     deviations, mean_ms = _centred(nn_ms, good)
     for beat, deviation in enumerate(deviations):
         table[NN, beat] = deviation
-    return table, whole_rows(good, NOISE_ORDER), mean_ms
+    return table, good, mean_ms
 
 
 @summing_kernel

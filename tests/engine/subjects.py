@@ -76,8 +76,11 @@ def _breathe(rng, count, rate, variation, paced):
     return np.where(phase < 0.38, inflow, outflow) * depth[breath] / length
 
 
-def _respond(rng, flow, own_s, *, rsa_ms, inflow_gain=1.0, path=0.0, late_s=0.0, noise=0.01):
-    """`path` is the size, against the flow's, of the heart's own variation that returns to it."""
+def _respond(rng, flow, own_s, *, rsa_ms, inflow_gain=1, path=0, late_s=0, noise=0.01, gaps=0):
+    """`path` is the size, against the flow's, of the heart's own variation that returns to it.
+
+    The sensor misses `gaps` stretches of 1 to 8 s, to which the heart answers all the same.
+    """
     flow = flow / flow.std()
     if path:
         sos = signal.butter(2, (0.04, 0.15), "bandpass", fs=FS, output="sos")
@@ -90,7 +93,10 @@ def _respond(rng, flow, own_s, *, rsa_ms, inflow_gain=1.0, path=0.0, late_s=0.0,
     cycles = np.append(0, np.cumsum(2 / (period_s[1:] + period_s[:-1])) / FS)
     beat_t = interpolate.CubicSpline(cycles, np.arange(len(flow)) / FS)(np.arange(0.5, cycles[-1]))
     sensed = _delayed(flow, late_s) + rng.normal(0, noise, len(flow))
-    return Subject(sensed, beat_t + rng.normal(0, 2e-4, len(beat_t)))
+    beat_t += rng.normal(0, 2e-4, len(beat_t))
+    for first in rng.integers(len(flow), size=gaps):
+        sensed[first : first + round(rng.uniform(1, 8) * FS)] = np.nan
+    return Subject(sensed, beat_t)
 
 
 def _delayed(series, seconds):

@@ -85,7 +85,21 @@ def test_the_heart_is_said_to_lead_only_where_it_does():
     assert share([w.all for w in windows(15, path=0.2)], "rr_to_resp_lf") >= 0.65
 
 
-def test_so_does_granger():
+def test_gaps_in_the_flow_do_not_make_the_heart_lead(data):
+    flows, periods = subjects.patients(data)
+    alone, leading = (
+        [
+            window_of(subjects.hybrid(1000 + seed, flows, periods, gaps=5, path=path)).all
+            for seed in range(40)
+        ]
+        for path in (0, 0.2)
+    )
+    assert all(fit.rr_to_resp_lf_threshold for fit in alone)
+    assert share(alone, "rr_to_resp_lf") <= 0.1 and share(alone, "rr_to_resp_hf") <= 0.1
+    assert share(leading, "rr_to_resp_lf") >= 0.4
+
+
+def test_granger_too_says_that_the_heart_leads_only_where_it_does():
     def blocks(count, **truth):
         made = (subjects.simulated(1000 + seed, **truth).series() for seed in range(count))
         return [GrangerAnalysis(series, ONE_WINDOW).advance(math.inf, [])[0] for series in made]
