@@ -147,8 +147,9 @@ class Surrogates:
         solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
         if (spilled or not lags) and (answers := self._answers(rows)) is not None:
             real, echo = answers[0, :, BACKWARD], threshold(answers[1:])
+            rise = np.maximum(1, np.array([fit.coherences for fit in fits]) / answers[0])
             for band in spilled:
-                level[..., band] = np.maximum(level, echo)[..., band]
+                level[..., band] = np.maximum(level, np.minimum(echo * rise, 1))[..., band]
             level[:, BACKWARD] = np.nan if lags else echo[:, BACKWARD]
             levels.tested[solved] = round_significant(real.ravel()).reshape(real.shape)
         levels.phases[solved] = round_significant(level.ravel()).reshape(level.shape)
