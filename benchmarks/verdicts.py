@@ -16,10 +16,10 @@ import numpy as np
 from benchmarks.calibration import table
 from stream_adapters.files import open_recording
 from stream_engine import Settings
-from stream_engine.events import DayNight, Granger, Rolling
+from stream_engine.events import DayNight, Granger, Mark, Rolling
 from stream_engine.settings import RollingSettings
 from tests.engine import subjects
-from tests.engine.harness import monitored
+from tests.engine.harness import concluded, monitored
 
 ONE_WINDOW = Settings(resp=subjects.FLOW, rolling=RollingSettings(hop_s=305, warmup_s=300))
 VENTILATOR = {"rate": 15, "variation": 0.001}
@@ -85,6 +85,7 @@ def main():
         f"`resolved_coherence_lf` {np.mean([w.resolved_coherence_lf for w in windows]):.2f}"
     )
     sliding_windows(makers[1], seeds[: len(seeds) // 2])
+    pooled_conditions(makers[1], seeds[: len(seeds) // 2])
     whole_recordings(seeds[: len(seeds) // 4])
     inspiration_coverage(data)
 
@@ -100,6 +101,16 @@ def sliding_windows(make, seeds):
         f"`{n}` {np.mean(list(map(bool, f))):.0%}" for n, f in zip(names, flags, strict=True)
     )
     print(f"Every window of {len(seeds)} hybrids with a constant response and no path: {shares}")
+
+
+def pooled_conditions(make, seeds):
+    """Two conditions that take turns, each with five stretches of 45 s."""
+    marks = [Mark(10 + 45 * turn, "ab"[turn % 2]) for turn in range(10)]
+    for title, truth in (("no path", {}), ("a path", PATH)):
+        made = (make(seed, duration_s=460, **truth).chunks() for seed in seeds)
+        rows = [row for chunks in made for row in concluded(chunks, marks, ONE_WINDOW)[1].values()]
+        share = np.mean([bool(row.all.rr_to_resp_lf_significant) for row in rows])
+        print(f"{len(rows)} pooled conditions of hybrids with {title}: `rr_to_resp_lf` {share:.0%}")
 
 
 def whole_recordings(seeds):

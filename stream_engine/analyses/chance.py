@@ -147,6 +147,7 @@ class Surrogates:
         solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
         if (spilled or not lags) and (answers := self._answers(rows)) is not None:
             real, echo = answers[0, :, BACKWARD], threshold(answers[1:])
+            # A level follows the value up, from that of the tested rows to that of all.
             rise = np.maximum(1, np.array([fit.coherences for fit in fits]) / answers[0])
             for band in spilled:
                 level[..., band] = np.maximum(level, np.minimum(echo * rise, 1))[..., band]
@@ -246,4 +247,4 @@ def _hearts(settings: Settings, window: Window, *, driven: bool) -> Floats | Non
     first, shape = REACH - SPARE_S * GRID_HZ, (settings.surrogates, beats)
     rr_ms = surrogate_intervals(response, first, GRID_HZ, shape, settings.seed, driven=driven)
     corner = settings.rolling.highpass_hz / GRID_HZ
-    return on_grid(rr_ms, -SPARE_S, len(window.signals.flow), GRID_HZ, corner)
+    return on_grid(rr_ms, -SPARE_S, np.array([0, *window.seams, len(window.flow)]), GRID_HZ, corner)

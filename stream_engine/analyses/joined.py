@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from itertools import compress
+from itertools import accumulate, compress
 
 import numpy as np
 
@@ -57,6 +57,7 @@ def join(pieces: Sequence[Window], *, polarity_doubted: bool = False) -> Window:
         midpoints=midpoints,
         nn_ms=nn_ms,
         response=Later(partial(fit_response, np.append(lead, flow), midpoints + REACH, nn_ms)),
+        seams=tuple(accumulate(map(len, flows[:-1]))),
     )
 
 

@@ -54,6 +54,8 @@ class Window(NamedTuple):
     nn_ms: Floats
     response: Later[Response | None]
     """Its flow begins `REACH` samples before the window."""
+    seams: tuple[int, ...] = ()
+    """Where each further piece begins, if it was joined from several."""
 
     @property
     def quiet_signals(self) -> Signals:

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_engine.arrays import Floats
+from stream_engine.arrays import Floats, Ints
 from stream_engine.jit import kernel, subkernel, summing_subkernel
 from stream_engine.models.coupling import largest_root
 from stream_engine.models.preprocess import cubics, highpass_pair, spline_on_grid, value_at
@@ -121,17 +121,22 @@ def _timed(
 
 
 @kernel
-def on_grid(rr_ms: Floats, first_t: float, count: int, fs: float, corner: float) -> Floats:
-    """Each heart as a window has the real one: by spline at `k / fs`, and high-passed."""
+def on_grid(rr_ms: Floats, first_t: float, edges: Ints, fs: float, corner: float) -> Floats:
+    """Each heart as a window has the real one: by spline at `k / fs`, and high-passed from each
+    of the `edges` to the next."""
+    count = edges[-1]
     grids = np.empty((len(rr_ms), count))
     for heart in range(0, len(grids), 2):
         other = min(heart + 1, len(grids) - 1)
         one = _resampled(rr_ms[heart], first_t, count, fs)
-        one, two = highpass_pair(one, _resampled(rr_ms[other], first_t, count, fs), corner)
-        for k in range(count):
-            grids[heart, k] = one[k]
-        for k in range(count):
-            grids[other, k] = two[k]
+        two = _resampled(rr_ms[other], first_t, count, fs)
+        for piece in range(len(edges) - 1):
+            first, stop = edges[piece], edges[piece + 1]
+            high_one, high_two = highpass_pair(one[first:stop], two[first:stop], corner)
+            for k in range(stop - first):
+                grids[heart, np.uint64(first + k)] = high_one[k]
+            for k in range(stop - first):
+                grids[other, np.uint64(first + k)] = high_two[k]
     return grids
 
 

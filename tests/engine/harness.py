@@ -1,11 +1,14 @@
 """Runs signals through a monitor."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from stream_adapters.simulator import simulate
 from stream_engine import Monitor, Settings
+from stream_engine.analyses.conditions import conclude
+from stream_engine.events import Condition
 from stream_engine.models import fit_nuttall_strand
 from stream_engine.models.preprocess import detrend
 
@@ -21,6 +24,19 @@ def monitored(chunks, settings=None, **options):
     """The events of a whole recording, by their class."""
     monitor = Monitor(settings, **options)
     return by_kind([event for chunk in chunks for event in monitor.feed(chunk)] + monitor.finish())
+
+
+def concluded(chunks, marks, settings):
+    """The same with the conditions worked out, and each condition's row."""
+    monitor = Monitor(replace(settings, surrogates=0), transient=False)
+    monitor.mark(marks)
+    kinds = by_kind([event for chunk in chunks for event in monitor.feed(chunk)] + monitor.finish())
+
+    def recall(kind, since, until):
+        return (event for event in kinds[kind] if since <= event.t <= until)
+
+    kinds.update(by_kind(conclude(recall, marks, monitor.t, settings)))
+    return kinds, {row.condition: row for row in kinds[Condition]}
 
 
 def simulated(scenario, **settings):

@@ -5,29 +5,16 @@ from functools import cache
 import numpy as np
 import pytest
 
-from stream_engine import Monitor, Settings
-from stream_engine.analyses.conditions import conclude
-from stream_engine.events import Beat, Condition, Curve, Mark, Notice, Rolling
+from stream_engine import Settings
+from stream_engine.events import Beat, Curve, Mark, Notice, Rolling
 from stream_engine.marks import Timetable
 from stream_engine.settings import ConditionSettings
 from tests.engine import subjects
-from tests.engine.harness import by_kind
+from tests.engine.harness import concluded
 
 SETTINGS = Settings(resp=subjects.FLOW, surrogates=39)
 PART_S = 330
 PROTOCOL = (Mark(0, "rest"), Mark(PART_S, "deaf"), Mark(2 * PART_S, "rest"))
-
-
-def concluded(chunks, marks, settings=SETTINGS):
-    monitor = Monitor(replace(settings, surrogates=0), transient=False)
-    monitor.mark(marks)
-    kinds = by_kind([event for chunk in chunks for event in monitor.feed(chunk)] + monitor.finish())
-
-    def recall(kind, since, until):
-        return (event for event in kinds[kind] if since <= event.t <= until)
-
-    kinds.update(by_kind(conclude(recall, marks, monitor.t, settings)))
-    return kinds, {row.condition: row for row in kinds[Condition]}
 
 
 @cache
@@ -45,7 +32,7 @@ def protocol():
 
 def test_each_condition_comes_from_its_own_samples_alone():
     parts, chunks = protocol()
-    _, rows = concluded(chunks, PROTOCOL)
+    _, rows = concluded(chunks, PROTOCOL, SETTINGS)
     rest, deaf = rows["rest"], rows["deaf"]
     assert [(r.t, r.duration_s, r.stretches) for r in (rest, deaf)] == [(0, 660, 2), (330, 330, 1)]
     assert rest.all.coherence_hf > 0.6 and rest.all.coherence_hf_significant
@@ -59,7 +46,7 @@ def test_each_condition_comes_from_its_own_samples_alone():
 
 
 def test_a_condition_that_is_one_window_has_that_window_s_values():
-    kinds, rows = concluded(protocol()[1], [Mark(20, "rest", 300)])
+    kinds, rows = concluded(protocol()[1], [Mark(20, "rest", 300)], SETTINGS)
     (window,) = (w for w in kinds[Rolling] if w.condition)
     assert (window.t, window.condition) == (320, "rest")
     for name in ("all", "ins", "exp"):
@@ -73,11 +60,20 @@ def test_a_condition_that_is_one_window_has_that_window_s_values():
 
 def test_short_stretches_are_pooled_without_being_joined():
     epochs = [Mark(t, "REM", 30) for t in range(0, PART_S, 60)]
-    _, rows = concluded(protocol()[1], [*epochs, Mark(400, "brief", 20)])
+    _, rows = concluded(protocol()[1], [*epochs, Mark(400, "brief", 20)], SETTINGS)
     assert (rows["REM"].stretches, rows["REM"].duration_s) == (6, 180)
     assert rows["REM"].all.rows <= 6 * (120 - 24 - 4)
     assert rows["REM"].all.coherence_hf > 0.6
     assert rows["REM"].granger.reasons == rows["brief"].all.reasons == "too_short"
+
+
+def test_the_seams_between_stretches_do_not_make_the_heart_lead(data):
+    flows, periods = subjects.patients(data)
+    marks = [Mark(10 + 30 * turn, "ab"[turn % 2]) for turn in range(14)]
+    made = (subjects.hybrid(1000 + seed, flows, periods, duration_s=430) for seed in range(40))
+    fits = [row.all for one in made for row in concluded(one.chunks(), marks, SETTINGS)[1].values()]
+    flags = [fit.rr_to_resp_lf_significant for fit in fits if fit.rr_to_resp_lf_threshold]
+    assert len(flags) > 70 and np.mean(flags) <= 0.1
 
 
 def test_a_window_that_spans_two_conditions_belongs_to_neither():
@@ -90,7 +86,7 @@ def test_a_window_that_spans_two_conditions_belongs_to_neither():
 
 def test_a_bad_stretch_is_left_out_of_everything():
     marks = [Mark(0, "all"), Mark(PART_S - 5, "BAD_deaf", PART_S + 10)]
-    kinds, rows = concluded(protocol()[1], marks)
+    kinds, rows = concluded(protocol()[1], marks, SETTINGS)
     assert not [beat for beat in kinds[Beat] if 325 < beat.t < 665]
     assert list(rows) == ["all"] and rows["all"].duration_s == 650
     assert rows["all"].all.coherence_hf > 0.6

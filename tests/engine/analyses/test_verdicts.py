@@ -117,6 +117,16 @@ def test_a_ventilator_has_no_resolved_lf_coherence_and_its_bands_carry_a_caution
     assert share(found, "resolved_coherence_breath") == 1
 
 
+def test_early_beats_do_not_couple_a_ventilator_s_other_band():
+    def window(seed):
+        subject = subjects.simulated(seed, **VENTILATOR)
+        for i in np.random.default_rng(seed).integers(20, len(subject.beat_t) - 20, 10):
+            subject.beat_t[i] -= 0.3 * (subject.beat_t[i] - subject.beat_t[i - 1])
+        return monitored(subject.chunks(), ONE_WINDOW)[Rolling][0].all
+
+    assert share([window(1000 + seed) for seed in range(60)], "coherence_lf") <= 0.1
+
+
 def test_coupling_is_found_in_slow_paced_breathing_only_where_it_is():
     assert share([w.all for w in windows(10, **PACED)], "coherence_breath") >= 0.9
     assert share([w.all for w in windows(30, rsa_ms=0, **PACED)], "coherence_breath") <= 0.1
