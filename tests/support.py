@@ -51,10 +51,18 @@ def wait_until(condition, timeout=60):
     return result
 
 
+_given_ports = set()
+
+
 def free_port():
+    """One that was not given before, since several may be chosen before any is listened on."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+        port = probe.getsockname()[1]
+    if port in _given_ports:
+        return free_port()
+    _given_ports.add(port)
+    return port
 
 
 class Mosquitto:
