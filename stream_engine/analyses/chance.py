@@ -171,14 +171,11 @@ class Surrogates:
         window, fits, _, _ = self._fitted
         if (one_armed := _hearts(self._settings, window, driven=True)) is None:
             return None
-        hearts, imitated = np.vstack([self._signals.rr_ms, one_armed]), _imitated(window)
-        answers = []
+        flow, hearts = self._signals.flow, np.vstack([self._signals.rr_ms, one_armed])
+        imitated, answers = _imitated(window), []
         for fit, (fixed, moving) in zip(fits, rows, strict=True):
-            alike, model = (
-                fixed & moving & whole_rows(imitated, fit.order),
-                (fit.order, *self._bands),
-            )
-            answers.append(band_means_of_each(self._signals.flow, hearts, alike, *model))
+            alike = fixed & moving & whole_rows(imitated, fit.order)
+            answers.append(band_means_of_each(flow, hearts, alike, fit.order, *self._bands))
         return np.stack(answers, axis=1)
 
     def _uncoupled(
