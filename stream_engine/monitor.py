@@ -207,7 +207,7 @@ class TableMonitor:
         results: list[Result] = []
         for analysis in self._analyses:
             until = min(map(final.__getitem__, analysis.needs))
-            if results or until >= analysis.due:
+            if until >= analysis.due:
                 results += analysis.advance(until, results)
         if self.t > self._tidied + TIDY_EVERY_S:
             self._tidied = self.t

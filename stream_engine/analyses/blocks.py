@@ -80,8 +80,6 @@ class BlockAnalysis(ABC):
         return self._after - MARGIN_S - REACH / GRID_HZ
 
     def advance(self, until: float, earlier: Sequence[Result]) -> list[Event]:
-        if until < self.due:
-            return []
         while (block := self._next_block(until - MARGIN_S)) is not None:
             if block.whole or len(block.t) >= FEWEST_REPORTED:
                 deadline = float(block.t[-1]) + DELAY_S + self._workers.hold_s

@@ -40,6 +40,7 @@ class _Hour:
 
 class HourlyAnalysis:
     needs: tuple[Channel, ...] = ("ecg", "resp")
+    due = -math.inf  # it gathers the other analyses' results whenever they come
 
     def __init__(
         self, series: Series, settings: Settings, start: float | None, workers: Workers = NO_WORKERS
@@ -63,10 +64,6 @@ class HourlyAnalysis:
         self._last_day: deque[Hourly] = deque()
 
     @property
-    def due(self) -> float:
-        return 0.0 if self._index is None else self._start_of(self._index + 1) + self._closing_s
-
-    @property
     def keep_from(self) -> float:
         return -math.inf if self._index is None else self._start_of(self._index + 1)
 
@@ -79,7 +76,7 @@ class HourlyAnalysis:
             self._index = self._index_of(first + SLIVER_S)
         events: list[Event] = []
         end = self._series.newest
-        while self.due <= until and self._start_of(self._index) + SLIVER_S < end:
+        while self._is_over(self._index, until) and self._start_of(self._index) + SLIVER_S < end:
             hour_end = self._start_of(self._index + 1)
             events += self._close(self._index, partial=end + SLIVER_S < hour_end)
             self._index += 1
@@ -103,6 +100,9 @@ class HourlyAnalysis:
 
     def _start_of(self, index: int) -> float:
         return round(self._origin + index * HOUR_S, 6)
+
+    def _is_over(self, index: int, until: float) -> bool:
+        return self._start_of(index + 1) + self._closing_s <= until
 
     def _index_of(self, t: float) -> int:
         """The hour that holds the moment just before `t`."""
