@@ -146,14 +146,14 @@ class Surrogates:
         levels = Levels(*(untested.copy() for untested in UNTESTED))
         solved = [FITTED_PHASES.index(fit.phase) for fit in fits]
         if (spilled or not lags) and (answers := self._answers(rows)) is not None:
-            real, echo = answers[0, :, BACKWARD], threshold(answers[1:])
-            # A level follows the value up, from that of the tested rows to that of all.
-            rise = np.maximum(1, np.array([fit.coherences for fit in fits]) / answers[0])
+            real, echo = answers[0], threshold(answers[1:])
             for band in spilled:
+                # A level follows the value up, from that of the tested rows to that of all.
+                rise = np.maximum(1, np.array([fit.coherences for fit in fits]) / real)
                 level[..., band] = np.maximum(level, np.minimum(echo * rise, 1))[..., band]
             level[:, BACKWARD] = np.nan if lags else echo[:, BACKWARD]
-            levels.tested[solved] = round_significant(real.ravel()).reshape(real.shape)
-        levels.phases[solved] = round_significant(level.ravel()).reshape(level.shape)
+            levels.tested[solved] = _rounded(real[:, BACKWARD])
+        levels.phases[solved] = _rounded(level)
         levels.means[solved] = chance[:, :, COHERENCE, :2].sum(axis=0) / len(chance)
         return levels
 
@@ -219,6 +219,10 @@ def _row_factors(
     for t in range(len(phases)):
         fixed[t] &= staying[t]
     return fixed, moving
+
+
+def _rounded(values: Floats) -> Floats:
+    return round_significant(values.ravel()).reshape(values.shape)
 
 
 def _imitated(window: Window) -> Flags:
